@@ -1,0 +1,1 @@
+"""The `psstream` command."""

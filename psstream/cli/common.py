@@ -1,0 +1,123 @@
+"""Options and terminal output that several commands share."""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from psstream.pipeline import Setting, find_chains
+
+_PREFIX = "PSSTREAM_"
+_SECONDS_BETWEEN_LINES = 10
+
+
+class _ListSettings(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, *_: object) -> None:  # type: ignore[override]
+        for setting in find_chains(getattr(namespace, "chain", ())).default.declared.values():
+            default = "auto" if setting.default is None else str(setting.default).lower()
+            allowed = ", ".join(setting.choices)
+            if setting.minimum is not None and setting.maximum is not None:
+                allowed = f"{setting.minimum:g} to {setting.maximum:g}"
+            print(f"{setting.name}={default}" + (f"  ({allowed})" if allowed else ""))
+            print(f"    {setting.help}")
+        parser.exit()
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form name=value")
+    return name.strip(), value
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    """Add --set, --chain and --list-settings."""
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="a reconstruction setting, such as rank=16; may be repeated",
+    )
+    parser.add_argument(
+        "--chain",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="FILE",
+        help="a chain file (TOML), offered under its file name; the first one becomes the default chain",
+    )
+    parser.add_argument(
+        "--list-settings", action=_ListSettings, nargs=0, help="describe the settings and exit"
+    )
+
+
+def overrides(arguments: argparse.Namespace) -> dict[str, str]:
+    """Gather the settings of the environment and, stronger, of --set."""
+    variables = {name for name in os.environ if name.startswith(_PREFIX)}
+    from_variables = {}
+    # Only the chain knows which variables are settings, and loading it is too slow to do for nothing.
+    if variables:
+        for name in find_chains(getattr(arguments, "chain", ())).default.declared:
+            if _PREFIX + name.upper() in variables:
+                from_variables[name] = os.environ[_PREFIX + name.upper()]
+    return from_variables | dict(arguments.set)
+
+
+def from_environment(parser: argparse.ArgumentParser) -> None:
+    """Make PSSTREAM_SOME_OPTION the default of each --some-option; lists are comma-separated."""
+    for action in parser._actions:
+        options = [option for option in action.option_strings if option.startswith("--")]
+        if not options or options[0] in ("--help", "--set", "--list-settings"):
+            continue
+        variable = _PREFIX + options[0][2:].replace("-", "_").upper()
+        text = os.environ.get(variable)
+        if not text:
+            continue
+        convert = action.type if callable(action.type) else str
+        try:
+            if action.nargs == 0:
+                action.default = Setting("flag", bool, False, "").parse(text)
+            elif isinstance(action.default, list) or isinstance(action, argparse._AppendAction):
+                action.default = [convert(part.strip()) for part in text.split(",")]
+            else:
+                action.default = convert(text)
+                if action.choices and action.default not in action.choices:
+                    raise ValueError("use one of " + ", ".join(map(str, action.choices)))
+        except (ValueError, argparse.ArgumentTypeError) as error:
+            raise ValueError(f"{variable} is not a valid {options[0]}: {error}") from None
+
+
+def add_output(
+    parser: argparse.ArgumentParser, help: str = "the file to write", required: bool = True
+) -> None:
+    """Add -o and --force."""
+    parser.add_argument("-o", "--output", type=Path, required=required, metavar="OUT", help=help)
+    parser.add_argument("--force", action="store_true", help="replace OUT if it exists")
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int | None], None]]:
+    """Give `update(done, total)`, which draws a bar on a terminal, and writes an occasional line elsewhere."""
+    if not sys.stderr.isatty():
+        due = time.monotonic() + _SECONDS_BETWEEN_LINES / 5
+
+        def write_line(done: int, total: int | None) -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                due = time.monotonic() + _SECONDS_BETWEEN_LINES
+                print(f"{description}: {done}" + (f" of {total}" if total else ""), file=sys.stderr)
+
+        yield write_line
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

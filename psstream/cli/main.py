@@ -1,0 +1,50 @@
+"""Chooses a command and reports its failure."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+import psstream
+
+# Listed here, not read from the modules, so that only the chosen command's imports are paid for.
+_COMMANDS = {
+    "demo": "play a phantom scan through the service and save the movie",
+    "serve": "run the service",
+    "replay": "send a recording to a server and save what comes back",
+    "recon": "reconstruct whole scans, without a server",
+    "simulate": "make an interleaved scan and its truth",
+    "pipe": "reconstruct an MRD stream from standard input to standard output",
+    "status": "show a running server's scans",
+    "compare": "score one image file against another",
+    "study": "run the paper's experiments on a phantom or your own cines",
+    "export": "turn an image file into DICOM, NIfTI, GIF, MP4 or an M-mode picture",
+    "label": "print the Open Recon label",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="psstream",
+        description="Streaming reconstruction of free-running cardiac MRI. Research software.",
+    )
+    parser.add_argument("--version", action="version", version=f"psstream {psstream.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    try:
+        for name, summary in _COMMANDS.items():
+            command = commands.add_parser(name, help=summary)
+            if words[:1] == [name]:
+                module = importlib.import_module(f"psstream.cli.{name}")
+                command.description = module.__doc__
+                command.set_defaults(run=module.run)
+                module.configure(command)
+        arguments = parser.parse_args(words)
+        return arguments.run(arguments)
+    except (ValueError, OSError, RuntimeError) as error:
+        print(f"psstream: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("psstream: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,59 @@
+"""A queue between threads, bounded in bytes."""
+
+import threading
+from collections import deque
+
+from psstream.pipeline.errors import ScanAbortedError
+
+# Python's own objects around the arrays; it also bounds the number of items that hold no array.
+_OVERHEAD_BYTES = 2048
+
+
+class Channel:
+    """First in, first out. An item weighs its `nbytes`; one over the bound passes when it is alone."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self._most_bytes = most_bytes
+        self._items: deque[tuple[object, int]] = deque()
+        self._bytes = 0
+        self._discarded = False
+        self._changed = threading.Condition(threading.Lock())
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def put(self, item: object) -> None:
+        """Add an item, waiting for room."""
+        weight = getattr(item, "nbytes", 0) + _OVERHEAD_BYTES
+        with self._changed:
+            # Waiting for half the room wakes a blocked writer once per many items, not once for each.
+            if self._bytes + weight > self._most_bytes:
+                self._changed.wait_for(self._half_empty)
+            if not self._discarded:
+                self._items.append((item, weight))
+                self._bytes += weight
+                self._changed.notify_all()
+
+    def get(self) -> object:
+        """Take the oldest item, waiting for one; raises once the channel is discarded."""
+        with self._changed:
+            while not self._items:
+                if self._discarded:
+                    raise ScanAbortedError("the scan was abandoned")
+                self._changed.wait()
+            item, weight = self._items.popleft()
+            self._bytes -= weight
+            if self._half_empty():
+                self._changed.notify_all()
+            return item
+
+    def discard(self) -> None:
+        """Drop what is queued and whatever is put from now on, and wake everyone."""
+        with self._changed:
+            self._discarded = True
+            self._items.clear()
+            self._bytes = 0
+            self._changed.notify_all()
+
+    def _half_empty(self) -> bool:
+        return self._bytes <= self._most_bytes // 2

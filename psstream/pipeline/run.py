@@ -1,0 +1,209 @@
+"""Running one scan through a chain."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from psstream.mrd import Acquisition
+from psstream.pipeline.chain import Chain
+from psstream.pipeline.channel import Channel
+from psstream.pipeline.errors import GadgetError, ScanAbortedError
+from psstream.pipeline.gadget import Gadget, Scan
+from psstream.pipeline.items import Notice, Output, Received
+
+QUEUE_BYTES = 16 << 20
+
+_log = logging.getLogger(__name__)
+_END = object()
+
+
+@dataclass
+class _Place:
+    """A gadget at work, and the queue of the thread that runs it."""
+
+    name: str
+    gadget: Gadget
+    channel: Channel
+
+
+class ChainRun:
+    """One scan on its way through a chain.
+
+    An item goes straight to the next gadget that accepts its type: by a call within a thread, or
+    through a bounded queue into another. So live frames never wait in the solver's queue.
+
+    When a gadget raises, those after it still finish, so that frames which got past it are not lost.
+
+    Parameters
+    ----------
+    sink
+        Takes each `Output` and `Notice`, one at a time. If it raises, the run is aborted.
+    queue_bytes
+        The bound of each queue.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        scan: Scan,
+        sink: Callable[[Output | Notice], object],
+        queue_bytes: int = QUEUE_BYTES,
+    ) -> None:
+        self._scan = scan
+        self._sink = sink
+        self._sink_lock = threading.Lock()
+        self._error: BaseException | None = None
+        self._first_alive = 0
+        self._routes: dict[tuple[type, int], int | None] = {}
+        self._places: list[_Place] = []
+        self._channels: list[Channel] = []
+        for link in chain.links:
+            if link.thread or not self._channels:
+                self._channels.append(Channel(queue_bytes))
+            try:
+                self._places.append(_Place(link.name, link.gadget(scan), self._channels[-1]))
+            except Exception as error:
+                self._close(range(len(self._places)))
+                raise self._blame(link.name, error) from error
+        scan.report.measure_backlog = lambda: sum(map(len, self._channels))
+        self._threads = [
+            threading.Thread(target=self._work, args=(number,), name=f"chain-{number}", daemon=True)
+            for number in range(len(self._channels))
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    @property
+    def error(self) -> BaseException | None:
+        """What made the run fail, as soon as it has."""
+        return self._error
+
+    def put(self, message: object, arrived: float | None = None) -> None:
+        """Feed an acquisition or waveform, waiting while the backlog is at its bound.
+
+        Once the run has failed, this waits for the remaining frames and raises the error.
+        """
+        if self._error or self._scan.aborted.is_set():
+            self._conclude()
+        if isinstance(message, Acquisition):
+            self._scan.report.count("readouts")
+            message = Received(message, time.monotonic() if arrived is None else arrived)
+        self._send(message, -1)
+
+    def finish(self) -> None:
+        """End the input, wait until every image has reached the sink, and raise if the run failed."""
+        self._scan.report.advance("finishing")
+        self._channels[0].put(_END)
+        self._conclude()
+
+    def abort(self) -> None:
+        """Stop at once, without waiting: the threads end after the step that they are in."""
+        self._scan.aborted.set()
+        for channel in self._channels:
+            channel.discard()
+
+    def _conclude(self) -> None:
+        for thread in self._threads:
+            thread.join()
+        if self._error:
+            raise self._error
+        if self._scan.aborted.is_set():
+            raise ScanAbortedError("the scan was abandoned")
+
+    def _work(self, number: int) -> None:
+        channel = self._channels[number]
+        mine = [position for position, place in enumerate(self._places) if place.channel is channel]
+        waiting = [
+            position for position in mine if type(self._places[position].gadget).idle is not Gadget.idle
+        ]
+        try:
+            while self._first_alive <= mine[0] and (item := channel.get()) is not _END:
+                self._send(item, mine[0] - 1, channel)
+                del item
+                if not channel:
+                    for position in waiting:
+                        self._call(position, self._places[position].gadget.idle)
+            channel.discard()
+            for position in mine:
+                self._call(position, self._places[position].gadget.finish)
+        except ScanAbortedError:
+            pass
+        finally:
+            self._close(mine)
+            if number + 1 < len(self._channels):
+                self._channels[number + 1].put(_END)
+            else:
+                self._scan.report.measure_backlog = None
+
+    def _send(self, item: object, sender: int, inside: Channel | None = None) -> None:
+        route = (type(item), sender)
+        if route not in self._routes:
+            later = range(sender + 1, len(self._places))
+            takers = (place for place in later if isinstance(item, self._places[place].gadget.accepts))
+            self._routes[route] = next(takers, None)
+        position = self._routes[route]
+        if position is None:
+            self._deliver(item)
+        elif (place := self._places[position]).channel is inside:
+            self._call(position, partial(place.gadget.process, item))
+        else:
+            place.channel.put(item)
+
+    def _call(self, position: int, step: Callable[[], Iterable[object]]) -> None:
+        """Run one step of a gadget and pass on what it yields; only its own time is charged to it."""
+        if position < self._first_alive:
+            return
+        place = self._places[position]
+        spent, resumed = 0.0, time.perf_counter()
+        try:
+            for item in step() or ():
+                spent += time.perf_counter() - resumed
+                if self._scan.aborted.is_set():
+                    raise ScanAbortedError("the scan was abandoned")
+                self._send(item, position, place.channel)
+                resumed = time.perf_counter()
+        except ScanAbortedError:
+            raise
+        except (Exception, SystemExit) as error:
+            self._fail(position, error)
+        self._scan.report.timed(place.name, spent + time.perf_counter() - resumed)
+
+    def _deliver(self, item: object) -> None:
+        if isinstance(item, Notice) and item.level == "warning" and not self._scan.report.warn(item.text):
+            return
+        if isinstance(item, Output | Notice):
+            try:
+                with self._sink_lock:
+                    self._sink(item)
+            except Exception as error:
+                self._error = self._error or error
+                self.abort()
+
+    def _fail(self, position: int, error: BaseException) -> None:
+        self._error = self._error or self._blame(self._places[position].name, error)
+        self._first_alive = max(self._first_alive, position + 1)
+        # Earlier threads may be waiting for input that will not come; theirs is of no use any more.
+        for place in self._places[: position + 1]:
+            place.channel.discard()
+
+    def _blame(self, name: str, error: BaseException) -> GadgetError:
+        # A ValueError is a gadget's verdict on its input; anything else is a fault worth a traceback.
+        expected = isinstance(error, ValueError)
+        if not expected:
+            _log.error("gadget %s raised", name, exc_info=error, extra={"scan": self._scan.report.scan_id})
+        blamed = GadgetError(name, str(error) if expected else f"{type(error).__name__}: {error}")
+        blamed.__cause__ = error
+        return blamed
+
+    def _close(self, positions: Iterable[int]) -> None:
+        for position in positions:
+            place = self._places[position]
+            try:
+                place.gadget.close()
+            except Exception as error:
+                self._error = self._error or self._blame(place.name, error)
+            # A traceback can keep a gadget alive until the cycle collector runs; its arrays should not wait.
+            vars(place.gadget).clear()
