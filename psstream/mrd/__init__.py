@@ -1,0 +1,60 @@
+"""MRD (ISMRMRD) without sockets: typed messages, their bytes, the XML header, and files."""
+
+from .clock import ScanClock
+from .header import Encoding, Limit, ScanHeader, Space, parse_header
+from .header_writer import header_bytes, header_xml
+from .messages import (
+    Acquisition,
+    AcquisitionHeader,
+    Close,
+    ConfigName,
+    ConfigText,
+    Counters,
+    DependencyAnswer,
+    ErrorText,
+    Flag,
+    HeaderText,
+    Image,
+    ImageHeader,
+    ImageType,
+    Message,
+    MrdError,
+    Query,
+    Response,
+    Text,
+    Waveform,
+    WaveformHeader,
+)
+from .text import decode_text
+
+__all__ = [
+    "Acquisition",
+    "AcquisitionHeader",
+    "Close",
+    "ConfigName",
+    "ConfigText",
+    "Counters",
+    "DependencyAnswer",
+    "Encoding",
+    "ErrorText",
+    "Flag",
+    "HeaderText",
+    "Image",
+    "ImageHeader",
+    "ImageType",
+    "Limit",
+    "Message",
+    "MrdError",
+    "Query",
+    "Response",
+    "ScanClock",
+    "ScanHeader",
+    "Space",
+    "Text",
+    "Waveform",
+    "WaveformHeader",
+    "decode_text",
+    "header_bytes",
+    "header_xml",
+    "parse_header",
+]
