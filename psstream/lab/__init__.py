@@ -1,0 +1,19 @@
+"""The phantom, the scan simulator, image scores and the studies built on them."""
+
+from psstream.lab.cine import Cine
+from psstream.lab.metrics import Scores, moving_region, retained_contrast, score
+from psstream.lab.phantom import torso_phantom
+from psstream.lab.plan import ScanPlan
+from psstream.lab.simulator import Simulation, simulate
+
+__all__ = [
+    "Cine",
+    "ScanPlan",
+    "Scores",
+    "Simulation",
+    "moving_region",
+    "retained_contrast",
+    "score",
+    "simulate",
+    "torso_phantom",
+]

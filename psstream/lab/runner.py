@@ -1,0 +1,199 @@
+"""Runs a function over independent cases, in local processes or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+Case = TypeVar("Case")
+Result = TypeVar("Result")
+
+_THREADS = "PSSTREAM_THREADS"
+_CONNECT_SECONDS = 10
+_SECONDS_WITHOUT_WORKERS = 300
+"""Long enough for a batch system to replace a cluster's workers."""
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[Case, Result]):
+    """How one case ended: with a result, or with an error."""
+
+    case: Case
+    result: Result | None = None
+    error: str | None = None
+
+
+def run_cases(
+    function: Callable[[Case], Result],
+    cases: Iterable[Case],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Iterator[Outcome[Case, Result]]:
+    """Yield one outcome for each case, as they finish. A case that fails does not stop the others.
+
+    Parameters
+    ----------
+    function, cases
+        Both must pickle. A case whose worker dies is run again, so that must be safe.
+    workers
+        Local processes, which share out the cores; by default one a core. A single one is this process.
+    scheduler
+        The address of a Dask scheduler to use instead. Its workers need psstream installed.
+    """
+    waiting = list(cases)
+    if workers is not None and workers < 1:
+        raise ValueError(f"there must be at least one worker, not {workers}")
+    if scheduler and workers:
+        raise ValueError("a scheduler brings its own workers; give one or the other")
+    if scheduler:
+        return _on_cluster(function, waiting, scheduler)
+    workers = min(workers or _cores(), len(waiting))
+    if workers <= 1:
+        return (Outcome(case, *_attempt(function, case)) for case in waiting)
+    return _in_processes(function, waiting, workers)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _attempt(function: Callable[[Case], Result], case: Case) -> tuple[Result | None, str | None]:
+    try:
+        return function(case), None
+    except (ValueError, OSError, RuntimeError) as error:
+        return None, str(error) or type(error).__name__
+    except Exception as error:
+        return None, f"{type(error).__name__}: {error}"
+
+
+def _limit_threads(threads: int) -> None:
+    os.environ[_THREADS] = str(threads)
+    threadpool_limits(threads)
+
+
+def _start_worker(threads: int, identifier: Any) -> None:
+    identifier.value = os.getpid()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and ends its workers
+    _limit_threads(threads)
+
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+class _Worker:
+    """A pool of one process: when a shared pool breaks, it does not say which case broke it."""
+
+    def __init__(self, threads: int) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._identifier = context.RawValue("q", 0)
+        self.pool = ProcessPoolExecutor(1, context, _start_worker, (threads, self._identifier))
+
+    def stop(self, busy: bool = False) -> None:
+        for child in multiprocessing.active_children():
+            if busy and child.pid == self._identifier.value:
+                child.terminate()
+        self.pool.shutdown(cancel_futures=True)
+
+
+def _in_processes(
+    function: Callable[[Case], Result], cases: list[Case], n_workers: int
+) -> Iterator[Outcome[Case, Result]]:
+    threads = max(1, _cores() // n_workers)
+    waiting = deque((case, False) for case in cases)
+    idle = [_Worker(threads) for _ in range(n_workers)]
+    running: dict[Future, tuple[_Worker, Case, bool]] = {}
+    try:
+        while waiting or running:
+            while waiting and idle:
+                worker, (case, again) = idle.pop(), waiting.popleft()
+                try:
+                    future = worker.pool.submit(_attempt, function, case)
+                except BrokenProcessPool as error:  # it died between two cases
+                    future = Future()
+                    future.set_exception(error)
+                running[future] = worker, case, again
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                worker, case, again = running.pop(future)
+                if isinstance(future.exception(), BrokenProcessPool):
+                    worker.stop()
+                    idle.append(_Worker(threads))
+                    if again:
+                        yield Outcome(
+                            case, error="its process died twice; if memory ran out, use fewer workers"
+                        )
+                    else:
+                        waiting.append((case, True))
+                else:
+                    idle.append(worker)
+                    yield Outcome(case, *future.result())
+    finally:
+        for worker, _, _ in running.values():
+            worker.stop(busy=True)
+        for worker in idle:
+            worker.stop()
+
+
+def _attempt_on_cluster(
+    function: Callable[[Case], Result], case: Case, slots: dict[str, int]
+) -> tuple[Result | None, str | None]:
+    from distributed import get_worker
+
+    if _THREADS not in os.environ:
+        worker = get_worker()
+        _limit_threads(max(1, _cores() // slots.get(worker.ip, worker.state.nthreads)))
+    return _attempt(function, case)
+
+
+def _on_cluster(
+    function: Callable[[Case], Result], cases: list[Case], address: str
+) -> Iterator[Outcome[Case, Result]]:
+    try:
+        import distributed
+    except ImportError:
+        raise RuntimeError("a scheduler needs Dask: install psstream with its `cluster` extra") from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise OSError(f"no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        slots: Counter[str] = Counter()
+        for worker, threads in client.nthreads().items():
+            slots[distributed.comm.get_address_host(worker)] += threads
+        # Wrapped in a closure, a case reaches the function as it is; Dask would search it for task keys.
+        running = {
+            client.submit(lambda case=case: _attempt_on_cluster(function, case, slots), pure=False): case
+            for case in cases
+        }
+        staffed = time.monotonic()
+        while running:
+            for future in [future for future in running if future.done()]:
+                case = running.pop(future)
+                try:
+                    outcome = Outcome(case, *future.result())
+                except Exception as error:
+                    outcome = Outcome(case, error=f"the cluster could not run it: {error!r}")
+                future.release()
+                yield outcome
+            time.sleep(0.05)
+            if client.status != "running":
+                raise RuntimeError(f"the scheduler at {address} has gone, with {len(running)} cases to do")
+            if client.nthreads():
+                staffed = time.monotonic()
+            elif time.monotonic() - staffed > _SECONDS_WITHOUT_WORKERS:
+                raise RuntimeError(
+                    f"the scheduler at {address} has no workers, with {len(running)} cases to do"
+                )
