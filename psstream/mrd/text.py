@@ -21,6 +21,7 @@ _UNMARKED = (
 )
 _ILLEGAL_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _DEEPEST_XML = 64
+_MOST_ELEMENTS = 100_000
 
 
 def decode_text(data: bytes) -> str:
@@ -49,11 +50,14 @@ def quote(text: str, longest: int = 60) -> str:
 def parse_xml(text: str, what: str) -> Element:
     """Parse XML without its namespaces, refusing a DOCTYPE. `what` names the document in errors."""
     builder = TreeBuilder()
-    depth = 0
+    depth = n_elements = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth
+        nonlocal depth, n_elements
         depth += 1
+        n_elements += 1
+        if n_elements > _MOST_ELEMENTS:
+            raise MrdError(f"{what} has more than {_MOST_ELEMENTS} elements")
         if depth > _DEEPEST_XML:
             raise MrdError(f"{what} nests elements more than {_DEEPEST_XML} deep")
         builder.start(tag.rpartition(":")[2], attributes)

@@ -1,0 +1,228 @@
+"""MRD's HDF5 layout, read and written in batches: a record at a time would cost about one TR each.
+
+It is imported only when a file is used, so that a server can bind its ports without waiting for h5py.
+"""
+
+import heapq
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from . import layout
+from .atomic import PathLike
+from .messages import NO_TRAJECTORY, Acquisition, Image, MrdError, Waveform
+from .text import decode_meta, encode_meta, quote
+
+# Importing ismrmrd turns on every warning for the whole process.
+with warnings.catch_warnings():
+    from ismrmrd import hdf5 as types
+
+_USUAL_GROUP = "dataset"
+_BATCH_BYTES = 1 << 20
+_LONGEST_BATCH = 128
+_RECORDS_A_CHUNK = 64
+# HDF5's own bound is 32 MB, which takes many times that in memory once a long scan has filled it.
+_METADATA_CACHE_BYTES = 2 << 20
+_DAMAGE = (OSError, KeyError, TypeError, ValueError, IndexError, RuntimeError)
+
+is_hdf5: Callable[[PathLike], bool] = h5py.is_hdf5
+
+
+@contextmanager
+def damage_reported() -> Iterator[None]:
+    """Turn whatever a damaged or foreign file makes h5py and NumPy raise into `MrdError`."""
+    try:
+        yield
+    except MrdError:
+        raise
+    except _DAMAGE as error:
+        raise MrdError(f"the HDF5 file is damaged or not MRD: {error}") from error
+
+
+def open_file(path: PathLike) -> h5py.File:
+    """Open a file for reading only."""
+    with damage_reported():
+        return _with_small_cache(h5py.File(path, "r"))
+
+
+def _with_small_cache(file: h5py.File) -> h5py.File:
+    config = file.id.get_mdc_config()
+    config.set_initial_size = True
+    config.initial_size = config.min_size = config.max_size = _METADATA_CACHE_BYTES
+    file.id.set_mdc_config(config)
+    return file
+
+
+def _choose_group(file: h5py.File, name: str | None, fits: Callable[[Any], bool], what: str) -> h5py.Group:
+    """Find the named group, else the usual one, else the only one that fits."""
+    named = file.get(name or _USUAL_GROUP)
+    if isinstance(named, h5py.Group) and fits(named):
+        return named
+    paths = ["/"]
+    file.visit(paths.append)
+    found = [path for path in paths if isinstance(file[path], h5py.Group) and fits(file[path])]
+    if not found:
+        raise MrdError(f"no group holds {what}")
+    if name is None and len(found) == 1:
+        return file[found[0]]
+    problem = f"group {quote(name)} does not hold" if name else "several groups hold"
+    raise MrdError(f"{problem} {what}; choose with --group among {', '.join(map(quote, found[:20]))}")
+
+
+def scan_group(file: h5py.File, name: str | None) -> h5py.Group:
+    """Find the group with the raw data."""
+    return _choose_group(
+        file, name, lambda group: "xml" in group and "data" in group, "a header and readouts"
+    )
+
+
+def read_text(group: h5py.Group, name: str) -> bytes | None:
+    """Read a dataset that holds one string."""
+    return bytes(np.ravel(group[name][()])[0]) if name in group else None
+
+
+def read_scan(group: h5py.Group) -> Iterator[Acquisition | Waveform]:
+    """Give readouts and waveforms, each in stored order, interleaved by their time stamps."""
+
+    def time_stamp(message: Acquisition | Waveform) -> int:
+        is_waveform = isinstance(message, Waveform)
+        return getattr(message.header, "time_stamp" if is_waveform else "acquisition_time_stamp")
+
+    with damage_reported():
+        readouts = (_acquisition(*record) for record in _records(group["data"], types.acquisition_dtype))
+        if "waveforms" not in group:
+            yield from readouts
+            return
+        waveforms = (_waveform(*record) for record in _records(group["waveforms"], types.waveform_dtype))
+        kinds: tuple[Iterator[Acquisition | Waveform], ...] = (readouts, waveforms)
+        yield from heapq.merge(*kinds, key=time_stamp)
+
+
+def _records(dataset: h5py.Dataset, dtype: np.dtype) -> Iterator[tuple[Any, ...]]:
+    """Give each record as its header's bytes and its arrays."""
+    start, count, size = 0, 1, dtype["head"].itemsize
+    while start < len(dataset):
+        batch = dataset[start : start + count]
+        heads = _packed(batch["head"], dtype["head"])
+        for number, arrays in enumerate(zip(*(batch[name] for name in (dtype.names or ())[1:]), strict=True)):
+            yield heads[number * size : (number + 1) * size], *arrays
+        start += count
+        largest = max(array.nbytes for array in batch["data"])
+        count = min(2 * count, _LONGEST_BATCH, 1 + _BATCH_BYTES // (largest + 1))
+
+
+def _packed(heads: np.ndarray, dtype: np.dtype) -> bytes:
+    """Lay headers out as on the wire, whatever padding and field order their writer used."""
+    if heads.dtype == dtype:
+        return heads.tobytes()
+    packed = np.zeros(len(heads), dtype)
+    for name in dtype.names or ():
+        packed[name] = heads[name]
+    return packed.tobytes()
+
+
+def _acquisition(head: bytes, trajectory: np.ndarray, values: np.ndarray) -> Acquisition:
+    _, n_samples, n_channels, n_dimensions = layout.ACQUISITION_SIZES.unpack_from(head)
+    if values.size != 2 * n_channels * n_samples:
+        raise MrdError(f"a readout of {n_channels} channels and {n_samples} samples has {values.size} values")
+    return Acquisition(
+        layout.unpack_acquisition_header(head, 0),
+        values.astype(np.float32, copy=False).view(np.complex64).reshape(n_channels, n_samples),
+        trajectory.reshape(n_samples, n_dimensions) if n_samples and n_dimensions else NO_TRAJECTORY,
+    )
+
+
+def _waveform(head: bytes, values: np.ndarray) -> Waveform:
+    header, shape = layout.unpack_waveform_header(head, 0)
+    return Waveform(header, values.reshape(shape))
+
+
+def read_images(file: h5py.File, group_name: str | None, series: int | None) -> Iterator[Image]:
+    """Give the images of every series, or of one."""
+
+    def image_groups(group: h5py.Group) -> list[h5py.Group]:
+        members = (member for member in group.values() if isinstance(member, h5py.Group))
+        return [member for member in members if {"header", "data", "attributes"} <= member.keys()]
+
+    with damage_reported():
+        usual = file.get(group_name or _USUAL_GROUP)
+        if isinstance(usual, h5py.Group) and set(usual) <= {"xml"} and len(file) == 1:
+            return  # The output of a noise-only scan.
+        for group in image_groups(_choose_group(file, group_name, lambda g: bool(image_groups(g)), "images")):
+            heads = _packed(group["header"][()], types.image_header_dtype)
+            starts = range(0, len(heads), layout.IMAGE.size)
+            described = [layout.unpack_image_header(heads, start) for start in starts]
+            if series is not None and all(header.image_series_index != series for header, *_ in described):
+                continue
+            for (header, shape, dtype), pixels, text in zip(
+                described, group["data"][()], group["attributes"][()], strict=True
+            ):
+                data = pixels.view(dtype) if pixels.dtype.names else pixels
+                yield Image(header, data.reshape(shape), decode_meta(text))
+
+
+class Writer:
+    """Appends to a new file. One batch at most waits in memory."""
+
+    def __init__(self, path: Path, xml: bytes | None) -> None:
+        # Without a chunk cache, a full disk shows at the write that meets it.
+        self._file = _with_small_cache(h5py.File(path, "x", rdcc_nbytes=0, locking=False))
+        self._group = self._file.create_group(_USUAL_GROUP)
+        self._waiting: dict[str, list[np.ndarray]] = {}
+        self._n_waiting_bytes = 0
+        if xml:
+            self._group.create_dataset("xml", data=[xml], dtype=h5py.string_dtype("ascii"))
+
+    def append(self, message: Acquisition | Waveform | Image) -> None:
+        """Add a message to its dataset."""
+        if isinstance(message, Acquisition):
+            head = layout.pack_acquisition_header(message)
+            trajectory = np.array(message.trajectory, np.float32).ravel()
+            values = np.array(message.data, np.complex64).ravel().view(np.float32)
+            self._wait("data", _record(types.acquisition_dtype, head, traj=trajectory, data=values))
+        elif isinstance(message, Waveform):
+            head, levels = layout.pack_waveform_header(message), np.array(message.data, np.uint32).ravel()
+            self._wait("waveforms", _record(types.waveform_dtype, head, data=levels))
+        else:
+            name, meta = f"image_{message.header.image_series_index}", encode_meta(message.meta)
+            head, pixels = layout.pack_image_header(message, len(meta)), message.data[None].copy()
+            self._wait(f"{name}/header", np.frombuffer(head, types.image_header_dtype))
+            self._wait(f"{name}/attributes", np.array([meta], h5py.string_dtype("ascii")))
+            self._wait(f"{name}/data", pixels.view(types.get_arrayhdf5type(pixels.dtype)))
+        self._n_waiting_bytes += message.data.nbytes + _BATCH_BYTES // _LONGEST_BATCH
+        if self._n_waiting_bytes >= _BATCH_BYTES:
+            self._flush()
+
+    def close(self) -> None:
+        """Write what is waiting and close the file."""
+        try:
+            self._flush()
+        finally:
+            self._file.close()
+
+    def _wait(self, name: str, row: np.ndarray) -> None:
+        self._waiting.setdefault(name, []).append(row)
+
+    def _flush(self) -> None:
+        waiting, self._waiting, self._n_waiting_bytes = self._waiting, {}, 0
+        for name, rows in waiting.items():
+            shape, dtype = rows[0].shape[1:], rows[0].dtype
+            if name not in self._group:
+                chunks = (1 if shape else _RECORDS_A_CHUNK, *shape)
+                self._group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
+            dataset = self._group[name]
+            dataset.resize(len(dataset) + len(rows), axis=0)
+            dataset[-len(rows) :] = np.concatenate(rows, dtype=dtype)
+
+
+def _record(dtype: np.dtype, head: bytes, **arrays: np.ndarray) -> np.ndarray:
+    record = np.zeros(1, dtype)
+    record["head"] = np.frombuffer(head, dtype["head"])
+    for name, array in arrays.items():
+        record[name][0] = array
+    return record

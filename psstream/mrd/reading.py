@@ -1,0 +1,196 @@
+"""Reading scans and images from HDF5 and stream files, which are told apart by their content."""
+
+import json
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from .atomic import PathLike
+from .config import CHAIN_PARAMETERS, Config, is_json, read_config
+from .decoder import Decoder
+from .header import ScanHeader, parse_header
+from .limits import Limits
+from .messages import (
+    Acquisition,
+    Close,
+    ConfigName,
+    ConfigText,
+    HeaderText,
+    Image,
+    Message,
+    MrdError,
+    Text,
+    Waveform,
+)
+from .order import Order
+from .text import decode_text
+
+_READ_BYTES = 256 << 10
+# Limits that a server may raise must not make its own recordings unreadable.
+_FILE_LIMITS = Limits(message_bytes=1 << 30, header_bytes=256 << 20, channels=4096)
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A scan in a file.
+
+    Attributes
+    ----------
+    messages
+        Call it to go through the readouts and waveforms, which are read as they are needed.
+    config, parameters
+        The config name and the JSON settings that the scan was sent with, if the file has them.
+    n_readouts
+        None for a stream file, which would have to be read to the end.
+    """
+
+    header: ScanHeader
+    messages: Callable[[], Iterator[Acquisition | Waveform]]
+    config: str | None = None
+    parameters: str | None = None
+    n_readouts: int | None = None
+
+
+@contextmanager
+def open_recording(path: PathLike, group: str | None = None) -> Iterator[Recording]:
+    """Open a scan, read-only. A stream that was cut off is read up to its last whole message.
+
+    Parameters
+    ----------
+    group
+        The HDF5 group; by default "dataset", or else the only one with raw data.
+    """
+    from . import hdf5
+
+    if not _is_hdf5(path):
+        with _naming(path):
+            recording = _open_stream(path)
+        yield recording
+        return
+    with _naming(path):
+        file = hdf5.open_file(path)
+    with file:
+        with _naming(path), hdf5.damage_reported():
+            data = hdf5.scan_group(file, group)
+            recording = Recording(
+                header=parse_header(hdf5.read_text(data, "xml") or b""),
+                messages=lambda: _named(path, hdf5.read_scan(data)),
+                parameters=_foreign_parameters(hdf5.read_text(data, "configAdditional")),
+                n_readouts=len(data["data"]),
+            )
+        yield recording
+
+
+def read_images(
+    path: PathLike, series: int | None = None, group: str | None = None
+) -> dict[int, list[Image]]:
+    """Load images by series index, each series in stored order; only `series`, if it is given."""
+    from . import hdf5
+
+    with _naming(path):
+        if _is_hdf5(path):
+            with hdf5.open_file(path) as file:
+                return _by_series(hdf5.read_images(file, group, series), series)
+        return _by_series(_stream_messages(path), series)
+
+
+def _by_series(messages: Iterator[Message], series: int | None) -> dict[int, list[Image]]:
+    found: dict[int, list[Image]] = {}
+    for message in messages:
+        if isinstance(message, Image) and series in (None, message.header.image_series_index):
+            found.setdefault(message.header.image_series_index, []).append(message)
+    if series is not None and not found:
+        raise MrdError(f"it has no image series {series}")
+    return dict(sorted(found.items()))
+
+
+def _is_hdf5(path: PathLike) -> bool:
+    from . import hdf5
+
+    # h5py takes a missing or unreadable file for one of another format; `open` says what is wrong.
+    with open(path, "rb") as file:
+        if not file.seekable():
+            raise MrdError(f"{path} is a pipe, not a file; `psstream pipe` reads those")
+    return hdf5.is_hdf5(path)
+
+
+@contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except MrdError as error:
+        raise MrdError(f"{path}: {error}") from error
+
+
+def _named(path: PathLike, messages: Iterator[Acquisition | Waveform]) -> Iterator[Acquisition | Waveform]:
+    with _naming(path):
+        yield from messages
+
+
+def _foreign_parameters(stored: bytes | None) -> str | None:
+    """Take the JSON that python-ismrmrd-server saved, less its choice among that server's own modules."""
+    if not stored:
+        return None
+    text = decode_text(stored)
+    # Broken JSON is passed on as it is, for whoever takes the settings to report.
+    with suppress(ValueError, KeyError, AttributeError, TypeError):
+        given = json.loads(text)["parameters"].items()
+        text = json.dumps(
+            {"parameters": {name: value for name, value in given if name not in CHAIN_PARAMETERS}}
+        )
+    return text
+
+
+def _stream_messages(path: PathLike, warn: bool = True) -> Iterator[Message]:
+    decoder = Decoder(_FILE_LIMITS)
+    is_stream = False
+    with open(path, "rb") as file:
+        try:
+            while data := file.read(_READ_BYTES):
+                for message in decoder.feed(data):
+                    is_stream = True
+                    if isinstance(message, Close):
+                        return
+                    yield message
+        except MrdError as error:
+            raise error if is_stream else MrdError(f"it is neither HDF5 nor an MRD stream: {error}") from None
+    if not is_stream:
+        raise MrdError("it is neither HDF5 nor an MRD stream: it holds no whole message")
+    if warn:
+        _log.warning("%s ends without CLOSE; it was read up to its last whole message", path)
+
+
+def _scan_messages(path: PathLike, warn: bool = True) -> Iterator[Message]:
+    order = Order()
+    for message in _stream_messages(path, warn):
+        order.advance(message)
+        yield message
+
+
+def _open_stream(path: PathLike) -> Recording:
+    config: Config | None = None
+    header = parameters = None
+    for message in _scan_messages(path, warn=False):
+        if isinstance(message, ConfigName | ConfigText):
+            # A config that the server refused must not stand between the user and the data.
+            with suppress(MrdError):
+                config = read_config(message)
+        elif isinstance(message, HeaderText):
+            header = parse_header(message.xml)
+        elif isinstance(message, Text) and is_json(message.text):
+            parameters = parameters or message.text
+        elif isinstance(message, Acquisition | Waveform):
+            break
+    if header is None:
+        raise MrdError("the stream ends before its header")
+
+    def messages() -> Iterator[Acquisition | Waveform]:
+        with _naming(path):
+            yield from (item for item in _scan_messages(path) if isinstance(item, Acquisition | Waveform))
+
+    if config is None:
+        return Recording(header, messages, None, parameters)
+    return Recording(header, messages, config.name, config.parameters or parameters)
