@@ -14,6 +14,8 @@ class Cine:
     """Real or complex, (phase, row, column)."""
     maps: np.ndarray | None = None
     """Measured sensitivities (coil, row, column), which then stand in for simulated coils."""
+    pixel_aspect: float = 1.0
+    """A pixel's height over its width."""
 
     def __post_init__(self) -> None:
         if self.phases.ndim != 3 or min(self.phases.shape[1:]) < 4 or not len(self.phases):
@@ -26,16 +28,16 @@ class Cine:
             raise ValueError("the cine holds values that are not finite")
 
     def fitted(self, rows: int, columns: int, crop: int | None = None) -> "Cine":
-        """Resample to a matrix, with square pixels kept square, in single precision and with a peak of 1.
+        """Resample to a matrix of square pixels, in single precision and with a peak of 1.
 
         `crop` central pixels span the matrix's longer side. Without it the whole cine is kept, and padded.
         """
         _, height, width = self.phases.shape
-        step = crop / max(rows, columns) if crop else max(height / rows, width / columns)
-        down, across = _resampler(height, rows, step), _resampler(width, columns, step).T
+        step = crop / max(rows, columns) if crop else max(height * self.pixel_aspect / rows, width / columns)
+        down, across = _resampler(height, rows, step / self.pixel_aspect), _resampler(width, columns, step).T
         phases = down @ self.phases @ across
-        if not np.iscomplexobj(phases):
-            phases = np.abs(phases)
+        if not np.iscomplexobj(phases) and self.phases.min() >= 0:
+            phases = np.maximum(phases, 0)  # cubic interpolation undershoots beside an edge
         if not phases.any():
             raise ValueError("the cine is zero everywhere in the field of view")
         phases = (phases / np.abs(phases).max()).astype(
@@ -51,7 +53,7 @@ def unit_norm(maps: np.ndarray) -> np.ndarray:
 
 
 def _resampler(n_in: int, n_out: int, step: float) -> np.ndarray:
-    """The matrix (n_out, n_in) of centred cubic interpolation every `step` pixels, smoothed against aliasing."""
+    """The matrix (n_out, n_in) of centred, anti-aliased cubic interpolation every `step` pixels."""
     positions = (np.arange(n_out) - (n_out - 1) / 2) * step + (n_in - 1) / 2
     impulses = np.eye(n_in)
     if step > 1:

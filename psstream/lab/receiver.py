@@ -1,20 +1,10 @@
 """The receiver: coil sensitivities, image phase and noise, and sampling chosen lines through them."""
 
 import numpy as np
-from scipy import fft
 
 from psstream.lab.cine import unit_norm
 from psstream.lab.plan import ScanPlan, Stream
-
-
-def to_kspace(array: np.ndarray, axis: int = -1) -> np.ndarray:
-    """The unitary Fourier transform along an axis, with both origins at index n // 2."""
-    return fft.fftshift(fft.fft(fft.ifftshift(array, axis), axis=axis, norm="ortho"), axis)
-
-
-def to_image(array: np.ndarray, axis: int = -1) -> np.ndarray:
-    """The inverse of `to_kspace`."""
-    return fft.fftshift(fft.ifft(fft.ifftshift(array, axis), axis=axis, norm="ortho"), axis)
+from psstream.recon.fourier import to_kspace
 
 
 class Receiver:
@@ -24,7 +14,7 @@ class Receiver:
         self.maps = _ring_of_coils(plan) if maps is None else maps
         """Unit-norm sensitivities (coil, row, column), the image phase included."""
         self._by_column = np.ascontiguousarray(self.maps.transpose(2, 1, 0))
-        self._fourier = to_kspace(np.eye(plan.rows), axis=0).astype(np.complex64)
+        self._fourier = to_kspace(np.eye(plan.rows), 0).astype(np.complex64)
         apart = np.subtract.outer(np.arange(len(self.maps)), np.arange(len(self.maps)))
         correlation = plan.noise_correlation ** np.abs(apart) * np.exp(0.7j * apart)
         self._mixing = (plan.noise * np.linalg.cholesky(correlation)).astype(np.complex64)
@@ -33,7 +23,7 @@ class Receiver:
         """Noise-free readouts (readout, coil, sample) of the given k-space rows of an image (row, column)."""
         # A frame has few lines, so a sum along each column costs far less than every coil's 2-D transform.
         weighted = np.ascontiguousarray(image.T)[:, None, :] * self._fourier[rows]
-        return to_kspace((weighted @ self._by_column).transpose(1, 2, 0))
+        return to_kspace((weighted @ self._by_column).transpose(1, 2, 0), -1)
 
     def noise(self, random: np.random.Generator, n_readouts: int, n_samples: int) -> np.ndarray:
         """Noise (readout, coil, sample) with the array's covariance."""

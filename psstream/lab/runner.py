@@ -10,9 +10,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
+from uuid import uuid4
 
-from threadpoolctl import threadpool_limits
+from psstream.recon.threads import limit_blas, thread_count
 
 Case = TypeVar("Case")
 Result = TypeVar("Result")
@@ -57,14 +59,10 @@ def run_cases(
         raise ValueError("a scheduler brings its own workers; give one or the other")
     if scheduler:
         return _on_cluster(function, waiting, scheduler)
-    workers = min(workers or _cores(), len(waiting))
+    workers = min(workers or thread_count(), len(waiting))
     if workers <= 1:
         return (Outcome(case, *_attempt(function, case)) for case in waiting)
     return _in_processes(function, waiting, workers)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _attempt(function: Callable[[Case], Result], case: Case) -> tuple[Result | None, str | None]:
@@ -78,7 +76,7 @@ def _attempt(function: Callable[[Case], Result], case: Case) -> tuple[Result | N
 
 def _limit_threads(threads: int) -> None:
     os.environ[_THREADS] = str(threads)
-    threadpool_limits(threads)
+    limit_blas()
 
 
 def _start_worker(threads: int, identifier: Any) -> None:
@@ -112,7 +110,7 @@ class _Worker:
 def _in_processes(
     function: Callable[[Case], Result], cases: list[Case], n_workers: int
 ) -> Iterator[Outcome[Case, Result]]:
-    threads = max(1, _cores() // n_workers)
+    threads = max(1, thread_count() // n_workers)
     waiting = deque((case, False) for case in cases)
     idle = [_Worker(threads) for _ in range(n_workers)]
     running: dict[Future, tuple[_Worker, Case, bool]] = {}
@@ -154,7 +152,7 @@ def _attempt_on_cluster(
 
     if _THREADS not in os.environ:
         worker = get_worker()
-        _limit_threads(max(1, _cores() // slots.get(worker.ip, worker.state.nthreads)))
+        _limit_threads(max(1, thread_count() // slots.get(worker.ip, worker.state.nthreads)))
     return _attempt(function, case)
 
 
@@ -169,17 +167,27 @@ def _on_cluster(
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except OSError as error:
         raise OSError(f"no Dask scheduler answers at {address}: {error}") from None
+    waiting = deque(cases)
+    running: dict[distributed.Future, Case] = {}
+    staffed = time.monotonic()
     with client:
-        slots: Counter[str] = Counter()
-        for worker, threads in client.nthreads().items():
-            slots[distributed.comm.get_address_host(worker)] += threads
-        # Wrapped in a closure, a case reaches the function as it is; Dask would search it for task keys.
-        running = {
-            client.submit(lambda case=case: _attempt_on_cluster(function, case, slots), pure=False): case
-            for case in cases
-        }
-        staffed = time.monotonic()
-        while running:
+        while waiting or running:
+            slots: Counter[str] = Counter()
+            try:
+                for worker, threads in client.nthreads().items():
+                    slots[distributed.comm.get_address_host(worker)] += threads
+            except Exception as error:
+                raise RuntimeError(f"the scheduler at {address} no longer answers") from error
+            if slots:
+                staffed = time.monotonic()
+            elif time.monotonic() - staffed > _SECONDS_WITHOUT_WORKERS:
+                raise RuntimeError(f"the scheduler at {address} has no workers")
+            # Cases can hold images, so the scheduler gets only enough of them to keep its workers busy.
+            while waiting and len(running) <= 2 * slots.total():
+                case = waiting.popleft()
+                task = partial(_attempt_on_cluster, function, case, slots)
+                running[client.submit(task, key=f"psstream-{uuid4().hex}")] = case
+            time.sleep(0.1)
             for future in [future for future in running if future.done()]:
                 case = running.pop(future)
                 try:
@@ -188,12 +196,3 @@ def _on_cluster(
                     outcome = Outcome(case, error=f"the cluster could not run it: {error!r}")
                 future.release()
                 yield outcome
-            time.sleep(0.05)
-            if client.status != "running":
-                raise RuntimeError(f"the scheduler at {address} has gone, with {len(running)} cases to do")
-            if client.nthreads():
-                staffed = time.monotonic()
-            elif time.monotonic() - staffed > _SECONDS_WITHOUT_WORKERS:
-                raise RuntimeError(
-                    f"the scheduler at {address} has no workers, with {len(running)} cases to do"
-                )

@@ -82,7 +82,7 @@ class Simulation:
                 yield self.readout(samples, row, flags, next(counter))
 
     def readout(self, samples: np.ndarray, row: int, flags: int, scan_counter: int) -> Acquisition:
-        """Wrap samples (coil, sample) as the scan's readout with this number, counted from the first noise."""
+        """Wrap samples (coil, sample) as the readout with this number, counted from the first noise."""
         header = AcquisitionHeader(
             flags=flags,
             measurement_uid=1,

@@ -45,7 +45,7 @@ class Subject:
         return image
 
     def feature(self, frame: int) -> np.ndarray:
-        """What the small feature adds to the frame (row, column). It circles the heart's centre once a beat."""
+        """What the small feature adds (row, column). It circles the heart's centre once a beat."""
         time = frame * self.plan.frame_seconds
         angle = 2 * np.pi * self.rhythm.phase(time)
         orbit = _FEATURE_WIDTH * np.array([np.sin(angle), np.cos(angle)], np.float32)[:, None, None]
@@ -73,7 +73,7 @@ class Subject:
 
 
 def heart_centre(series: np.ndarray) -> tuple[int, int]:
-    """The (row, column) around which a series (frame, row, column) changes most; its middle if it is still."""
+    """The (row, column) around which a series (frame, row, column) changes most; if still, its middle."""
     magnitudes = np.abs(series)
     activity = ndimage.gaussian_filter((magnitudes - magnitudes[0]).var(axis=0), min(series.shape[1:]) / 12)
     if not activity.any():

@@ -1,0 +1,139 @@
+"""Simulate an interleaved scan of a cine or of the built-in phantom, and write its truth beside it."""
+
+import argparse
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import fields
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+from psstream.cli.common import add_output, progress_bar
+from psstream.lab import FORMS, Cine, ScanPlan, simulate, with_forms
+from psstream.lab.cine_files import read_cines
+from psstream.lab.image_files import truth_images
+from psstream.mrd import ImageWriter, write_scan
+
+Item = TypeVar("Item")
+
+_OUTCOMES = {"same": "", "close": " [other data]", "refused": " [not reconstructible]"}
+
+
+class _ListForms(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
+        for form in FORMS.values():
+            name = form.name if form.default is None else f"{form.name}={form.default:g}"
+            print(f"{name:<25}{form.help}{_OUTCOMES[form.outcome]}")
+        parser.exit()
+
+
+def _matrix(text: str) -> tuple[int, int]:
+    sizes = text.lower().split("x")
+    if len(sizes) > 2 or not all(size.isdigit() for size in sizes):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 150 or 144x192")
+    return int(sizes[0]), int(sizes[-1])
+
+
+def add_plan(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
+    """Add an option for each field of a `ScanPlan`."""
+    group = parser.add_argument_group("the simulated scan")
+    group.add_argument(
+        "--matrix",
+        type=_matrix,
+        default=(ScanPlan.rows, ScanPlan.columns),
+        metavar="ROWS[xCOLUMNS]",
+        help=f"phase-encoding lines and readout samples (default {ScanPlan.rows})",
+    )
+    for option in fields(ScanPlan):
+        if option.name not in ("rows", "columns", *without):
+            whole = option.type in (int, int | None)
+            group.add_argument(
+                "--" + option.name.replace("_", "-"),
+                dest=f"plan_{option.name}",
+                type=int if whole else float,
+                metavar="N" if whole else "X",
+                help=option.metadata["help"]
+                + ("" if option.default is None else f" (default {option.default:g})"),
+            )
+
+
+def plan_from(arguments: argparse.Namespace, **others: Any) -> ScanPlan:
+    """Build the plan from the options that `add_plan` added."""
+    given = {
+        name.removeprefix("plan_"): value
+        for name, value in vars(arguments).items()
+        if name.startswith("plan_") and value is not None
+    }
+    if len(given.keys() & {"nkspc", "seconds", "frames"}) > 1:
+        raise ValueError("give the scan's length by only one of --nkspc, --seconds and --frames")
+    rows, columns = arguments.matrix
+    return ScanPlan(rows=rows, columns=columns, **others | given)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's options."""
+    add_output(parser, "the scan to write (MRD HDF5); for scan.h5, the truth is scan-truth.h5")
+    parser.add_argument(
+        "--cine",
+        type=Path,
+        metavar="FILE",
+        help="one heartbeat: a NumPy array (phase, row, column), a DICOM folder, or fully sampled MRD",
+    )
+    parser.add_argument("--slice", type=int, metavar="N", help="which of the cine's slices to use, from 0")
+    parser.add_argument(
+        "--form",
+        action="append",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="send the scan as a real scanner might, such as oversampling=2; may be repeated",
+    )
+    parser.add_argument("--list-forms", action=_ListForms, nargs=0, help="describe the forms and exit")
+    add_plan(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Write the scan, its truth and, if it has one, its earlier noise measurement."""
+    plan = plan_from(arguments)
+    if arguments.cine is None and (plan.crop is not None or arguments.slice is not None):
+        raise ValueError("--crop and --slice apply to a cine, so they need --cine")
+    clean = simulate(plan, arguments.cine and _one_slice(arguments.cine, arguments.slice))
+    scan = with_forms(clean, *arguments.form)
+    output: Path = arguments.output
+    truth, noise = (output.with_stem(f"{output.stem}-{part}") for part in ("truth", "noise"))
+    for path in (output, truth, *[noise] * bool(scan.earlier)):
+        if path.exists() and not arguments.force:
+            raise FileExistsError(f"{path} exists; --force replaces it")
+
+    n_series = len(scan.series)
+    messages = _counted(scan.messages(), "readouts", n_series * clean.n_readouts)
+    write_scan(output, scan.header, messages, overwrite=arguments.force)
+    with ImageWriter(truth, scan.header.xml, overwrite=arguments.force) as writer:
+        for image in _counted(truth_images(scan), "true frames", n_series * scan.n_frames):
+            writer.append(image)
+    print(
+        f"{output}: {scan.n_frames} frames of {1000 * plan.frame_seconds:.1f} ms, "
+        f"{plan.rows} × {plan.columns}, {scan.header.receiver_channels} coils"
+    )
+    print(f"{truth}: the truth")
+    if scan.earlier:
+        write_scan(noise, scan.earlier.header, scan.earlier.messages(), overwrite=arguments.force)
+        print(f"{noise}: the noise measurement, to be sent first")
+    return 0
+
+
+def _one_slice(path: Path, index: int | None) -> Cine:
+    if index is None:
+        first, *more = islice(read_cines(path), 2)
+        if more:
+            raise ValueError(f"{path} holds several slices; choose one with --slice")
+        return first
+    for number, cine in enumerate(read_cines(path)):
+        if number == index:
+            return cine
+    raise ValueError(f"{path} has no slice {index}: its last is {number}")
+
+
+def _counted(items: Iterable[Item], description: str, about: int) -> Iterator[Item]:
+    with progress_bar(description) as update:
+        for done, item in enumerate(items):
+            update(done, max(done, about))
+            yield item
