@@ -31,8 +31,8 @@ from .messages import (
     WaveformHeader,
 )
 from .order import Order, Phase
-from .reading import Recording, open_recording, read_images
-from .text import decode_text
+from .reading import Recording, open_recording, read_image_header, read_images
+from .text import decode_text, quote
 from .writing import ImageWriter, write_scan
 
 __all__ = [
@@ -77,7 +77,9 @@ __all__ = [
     "is_json",
     "open_recording",
     "parse_header",
+    "quote",
     "read_config",
+    "read_image_header",
     "read_images",
     "write_scan",
 ]

@@ -1,4 +1,4 @@
-"""MRD's HDF5 layout, read and written in batches: a record at a time would cost about one TR each.
+"""MRD's HDF5 layout, read in batches: a record at a time would cost about one TR each.
 
 It is imported only when a file is used, so that a server can bind its ports without waiting for h5py.
 """
@@ -7,7 +7,6 @@ import heapq
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -16,18 +15,17 @@ import numpy as np
 from . import layout
 from .atomic import PathLike
 from .messages import NO_TRAJECTORY, Acquisition, Image, MrdError, Waveform
-from .text import decode_meta, encode_meta, quote
+from .text import decode_meta, quote
 
 # Importing ismrmrd turns on every warning for the whole process.
 with warnings.catch_warnings():
     from ismrmrd import hdf5 as types
 
-_USUAL_GROUP = "dataset"
-_BATCH_BYTES = 1 << 20
-_LONGEST_BATCH = 128
-_RECORDS_A_CHUNK = 64
+USUAL_GROUP = "dataset"
+BATCH_BYTES = 1 << 20
+LONGEST_BATCH = 128
 # HDF5's own bound is 32 MB, which takes many times that in memory once a long scan has filled it.
-_METADATA_CACHE_BYTES = 2 << 20
+METADATA_CACHE_BYTES = 2 << 20
 _DAMAGE = (OSError, KeyError, TypeError, ValueError, IndexError, RuntimeError)
 
 is_hdf5: Callable[[PathLike], bool] = h5py.is_hdf5
@@ -47,20 +45,21 @@ def damage_reported() -> Iterator[None]:
 def open_file(path: PathLike) -> h5py.File:
     """Open a file for reading only."""
     with damage_reported():
-        return _with_small_cache(h5py.File(path, "r"))
+        return with_small_cache(h5py.File(path, "r"))
 
 
-def _with_small_cache(file: h5py.File) -> h5py.File:
+def with_small_cache(file: h5py.File) -> h5py.File:
+    """Bound the file's metadata cache."""
     config = file.id.get_mdc_config()
     config.set_initial_size = True
-    config.initial_size = config.min_size = config.max_size = _METADATA_CACHE_BYTES
+    config.initial_size = config.min_size = config.max_size = METADATA_CACHE_BYTES
     file.id.set_mdc_config(config)
     return file
 
 
 def _choose_group(file: h5py.File, name: str | None, fits: Callable[[Any], bool], what: str) -> h5py.Group:
     """Find the named group, else the usual one, else the only one that fits."""
-    named = file.get(name or _USUAL_GROUP)
+    named = file.get(name or USUAL_GROUP)
     if isinstance(named, h5py.Group) and fits(named):
         return named
     paths = ["/"]
@@ -113,7 +112,7 @@ def _records(dataset: h5py.Dataset, dtype: np.dtype) -> Iterator[tuple[Any, ...]
             yield heads[number * size : (number + 1) * size], *arrays
         start += count
         largest = max(array.nbytes for array in batch["data"])
-        count = min(2 * count, _LONGEST_BATCH, 1 + _BATCH_BYTES // (largest + 1))
+        count = min(2 * count, LONGEST_BATCH, 1 + BATCH_BYTES // (largest + 1))
 
 
 def _packed(heads: np.ndarray, dtype: np.dtype) -> bytes:
@@ -142,18 +141,22 @@ def _waveform(head: bytes, values: np.ndarray) -> Waveform:
     return Waveform(header, values.reshape(shape))
 
 
+def _series_groups(group: h5py.Group) -> list[h5py.Group]:
+    members = (member for member in group.values() if isinstance(member, h5py.Group))
+    return [member for member in members if {"header", "data", "attributes"} <= member.keys()]
+
+
+def image_group(file: h5py.File, name: str | None) -> h5py.Group:
+    """Find the group with the images, or the lone header that a noise-only scan leaves."""
+    if list(file) == [USUAL_GROUP] and name in (None, USUAL_GROUP) and set(file[USUAL_GROUP]) <= {"xml"}:
+        return file[USUAL_GROUP]
+    return _choose_group(file, name, lambda group: bool(_series_groups(group)), "images")
+
+
 def read_images(file: h5py.File, group_name: str | None, series: int | None) -> Iterator[Image]:
     """Give the images of every series, or of one."""
-
-    def image_groups(group: h5py.Group) -> list[h5py.Group]:
-        members = (member for member in group.values() if isinstance(member, h5py.Group))
-        return [member for member in members if {"header", "data", "attributes"} <= member.keys()]
-
     with damage_reported():
-        usual = file.get(group_name or _USUAL_GROUP)
-        if isinstance(usual, h5py.Group) and set(usual) <= {"xml"} and len(file) == 1:
-            return  # The output of a noise-only scan.
-        for group in image_groups(_choose_group(file, group_name, lambda g: bool(image_groups(g)), "images")):
+        for group in _series_groups(image_group(file, group_name)):
             heads = _packed(group["header"][()], types.image_header_dtype)
             starts = range(0, len(heads), layout.IMAGE.size)
             described = [layout.unpack_image_header(heads, start) for start in starts]
@@ -164,65 +167,3 @@ def read_images(file: h5py.File, group_name: str | None, series: int | None) -> 
             ):
                 data = pixels.view(dtype) if pixels.dtype.names else pixels
                 yield Image(header, data.reshape(shape), decode_meta(text))
-
-
-class Writer:
-    """Appends to a new file. One batch at most waits in memory."""
-
-    def __init__(self, path: Path, xml: bytes | None) -> None:
-        # Without a chunk cache, a full disk shows at the write that meets it.
-        self._file = _with_small_cache(h5py.File(path, "x", rdcc_nbytes=0, locking=False))
-        self._group = self._file.create_group(_USUAL_GROUP)
-        self._waiting: dict[str, list[np.ndarray]] = {}
-        self._n_waiting_bytes = 0
-        if xml:
-            self._group.create_dataset("xml", data=[xml], dtype=h5py.string_dtype("ascii"))
-
-    def append(self, message: Acquisition | Waveform | Image) -> None:
-        """Add a message to its dataset."""
-        if isinstance(message, Acquisition):
-            head = layout.pack_acquisition_header(message)
-            trajectory = np.array(message.trajectory, np.float32).ravel()
-            values = np.array(message.data, np.complex64).ravel().view(np.float32)
-            self._wait("data", _record(types.acquisition_dtype, head, traj=trajectory, data=values))
-        elif isinstance(message, Waveform):
-            head, levels = layout.pack_waveform_header(message), np.array(message.data, np.uint32).ravel()
-            self._wait("waveforms", _record(types.waveform_dtype, head, data=levels))
-        else:
-            name, meta = f"image_{message.header.image_series_index}", encode_meta(message.meta)
-            head, pixels = layout.pack_image_header(message, len(meta)), message.data[None].copy()
-            self._wait(f"{name}/header", np.frombuffer(head, types.image_header_dtype))
-            self._wait(f"{name}/attributes", np.array([meta], h5py.string_dtype("ascii")))
-            self._wait(f"{name}/data", pixels.view(types.get_arrayhdf5type(pixels.dtype)))
-        self._n_waiting_bytes += message.data.nbytes + _BATCH_BYTES // _LONGEST_BATCH
-        if self._n_waiting_bytes >= _BATCH_BYTES:
-            self._flush()
-
-    def close(self) -> None:
-        """Write what is waiting and close the file."""
-        try:
-            self._flush()
-        finally:
-            self._file.close()
-
-    def _wait(self, name: str, row: np.ndarray) -> None:
-        self._waiting.setdefault(name, []).append(row)
-
-    def _flush(self) -> None:
-        waiting, self._waiting, self._n_waiting_bytes = self._waiting, {}, 0
-        for name, rows in waiting.items():
-            shape, dtype = rows[0].shape[1:], rows[0].dtype
-            if name not in self._group:
-                chunks = (1 if shape else _RECORDS_A_CHUNK, *shape)
-                self._group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
-            dataset = self._group[name]
-            dataset.resize(len(dataset) + len(rows), axis=0)
-            dataset[-len(rows) :] = np.concatenate(rows, dtype=dtype)
-
-
-def _record(dtype: np.dtype, head: bytes, **arrays: np.ndarray) -> np.ndarray:
-    record = np.zeros(1, dtype)
-    record["head"] = np.frombuffer(head, dtype["head"])
-    for name, array in arrays.items():
-        record[name][0] = array
-    return record

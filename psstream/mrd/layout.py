@@ -167,7 +167,7 @@ def unpack_image_header(
     if fields[1] not in PIXEL_TYPES:
         raise MrdError(f"an image has the unknown pixel type {fields[1]}")
     vectors = (fields[start : start + 3] for start in (7, 11, 14, 17, 20, 23))
-    in_order = (fields[3], *vectors, *fields[26:33], fields[33:36], *fields[36:39])
+    in_order: tuple = (fields[3], *vectors, *fields[26:33], fields[33:36], *fields[36:39])
     header = ImageHeader(*in_order)
     header.user_int, header.user_float, header.flags = fields[39:47], fields[47:55], fields[2]
     return header, (fields[10], *fields[6:3:-1]), PIXEL_TYPES[fields[1]]

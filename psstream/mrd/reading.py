@@ -3,8 +3,9 @@
 import json
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import takewhile
 
 from .atomic import PathLike
 from .config import CHAIN_PARAMETERS, Config, is_json, read_config
@@ -65,22 +66,19 @@ def open_recording(path: PathLike, group: str | None = None) -> Iterator[Recordi
     """
     from . import hdf5
 
-    if not _is_hdf5(path):
+    with ExitStack() as stack:
         with _naming(path):
-            recording = _open_stream(path)
-        yield recording
-        return
-    with _naming(path):
-        file = hdf5.open_file(path)
-    with file:
-        with _naming(path), hdf5.damage_reported():
-            data = hdf5.scan_group(file, group)
-            recording = Recording(
-                header=parse_header(hdf5.read_text(data, "xml") or b""),
-                messages=lambda: _named(path, hdf5.read_scan(data)),
-                parameters=_foreign_parameters(hdf5.read_text(data, "configAdditional")),
-                n_readouts=len(data["data"]),
-            )
+            if _is_hdf5(path):
+                with hdf5.damage_reported():
+                    data = hdf5.scan_group(stack.enter_context(hdf5.open_file(path)), group)
+                    recording = Recording(
+                        header=parse_header(hdf5.read_text(data, "xml") or b""),
+                        messages=lambda: _named(path, hdf5.read_scan(data)),
+                        parameters=_foreign_parameters(hdf5.read_text(data, "configAdditional")),
+                        n_readouts=len(data["data"]),
+                    )
+            else:
+                recording = _open_stream(path)
         yield recording
 
 
@@ -95,6 +93,20 @@ def read_images(
             with hdf5.open_file(path) as file:
                 return _by_series(hdf5.read_images(file, group, series), series)
         return _by_series(_stream_messages(path), series)
+
+
+def read_image_header(path: PathLike, group: str | None = None) -> bytes | None:
+    """Find the scan's XML header in a file of images; not every program stores one."""
+    from . import hdf5
+
+    with _naming(path):
+        if _is_hdf5(path):
+            with hdf5.open_file(path) as file, hdf5.damage_reported():
+                return hdf5.read_text(hdf5.image_group(file, group), "xml")
+        preamble = takewhile(
+            lambda message: not isinstance(message, Image), _stream_messages(path, warn=False)
+        )
+        return next((message.xml for message in preamble if isinstance(message, HeaderText)), None)
 
 
 def _by_series(messages: Iterator[Message], series: int | None) -> dict[int, list[Image]]:
@@ -113,7 +125,7 @@ def _is_hdf5(path: PathLike) -> bool:
     # h5py takes a missing or unreadable file for one of another format; `open` says what is wrong.
     with open(path, "rb") as file:
         if not file.seekable():
-            raise MrdError(f"{path} is a pipe, not a file; `psstream pipe` reads those")
+            raise MrdError("it is a pipe, not a file; `psstream pipe` reads those")
     return hdf5.is_hdf5(path)
 
 

@@ -20,14 +20,15 @@ def write_scan(
     overwrite: bool = False,
 ) -> None:
     """Write raw data to the group "dataset" of a new file, atomically and in bounded memory."""
-    from . import hdf5
+    from .hdf5_writer import Writer
 
     with (
         atomic_output(path, overwrite) as temporary,
-        closing(hdf5.Writer(temporary, header_bytes(header))) as writer,
+        closing(Writer(temporary, header_bytes(header))) as writer,
     ):
         for message in messages:
             writer.append(message)
+        writer.flush()
 
 
 class ImageWriter:
@@ -43,11 +44,11 @@ class ImageWriter:
         self._forms: dict[int, tuple[tuple[int, ...], np.dtype]] = {}
 
     def __enter__(self) -> Self:
-        from . import hdf5
+        from .hdf5_writer import Writer
 
         with ExitStack() as stack:
             temporary = stack.enter_context(atomic_output(self._path, self._overwrite))
-            self._writer = stack.enter_context(closing(hdf5.Writer(temporary, self._xml)))
+            self._writer = stack.enter_context(closing(Writer(temporary, self._xml)))
             self._stack = stack.pop_all()
         return self
 
@@ -65,7 +66,8 @@ class ImageWriter:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        if self.n_images:
-            self._stack.close()
-        else:
+        if not self.n_images:
             self._stack.__exit__(kind, error, traceback)
+            return
+        with closing(self._stack):
+            self._writer.flush()
