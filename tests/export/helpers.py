@@ -1,0 +1,69 @@
+import shutil
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from psstream.cli.main import main
+from psstream.mrd import Image, ImageHeader, ImageType, ImageWriter
+
+ROWS, COLUMNS = 21, 30
+ROW_MM, COLUMN_MM, THICKNESS_MM = 3.0, 2.0, 8.0
+CENTRE = np.array([12.0, -34.0, 56.0])
+READ, PHASE, NORMAL = Rotation.from_euler("zxy", [25, 40, -15], degrees=True).as_matrix()
+FRAME_MS = 13.6
+TEN_O_CLOCK = 14_400_000
+
+MARKER_ROW, MARKER_COLUMN = 4, 23
+# Pixel (10, 15) is at the centre, so the marker is 8 columns of 2 mm after it and 6 rows of 3 mm before it.
+MARKER_LPS = CENTRE + 16 * READ - 18 * PHASE
+
+
+def needs(program):
+    return pytest.mark.skipif(shutil.which(program) is None, reason=f"{program} is not installed")
+
+
+def marked_frames(n_frames=12, dtype=np.uint16):
+    """Frames whose background tells their number, with one bright pixel off centre."""
+    frames = np.ones((n_frames, ROWS, COLUMNS)) * (10 + 5 * np.arange(n_frames))[:, None, None]
+    frames[:, MARKER_ROW, MARKER_COLUMN] = 4000
+    if np.dtype(dtype).kind in "fc":
+        frames *= 1.7e-6
+    if np.dtype(dtype).kind == "c":
+        frames = frames * np.exp(1j * np.linspace(-3, 3, COLUMNS))
+    return frames.astype(dtype)
+
+
+def images_of(frames, times_ms=None, ours=True, meta=None, start=TEN_O_CLOCK, **fields):
+    times_ms = np.arange(len(frames)) * FRAME_MS if times_ms is None else times_ms
+    images = []
+    for frame, time_ms in zip(frames, times_ms, strict=True):
+        data = frame.reshape((1,) * (4 - frame.ndim) + frame.shape)
+        header = {
+            "field_of_view": (COLUMNS * COLUMN_MM, ROWS * ROW_MM, data.shape[1] * THICKNESS_MM),
+            "position": tuple(CENTRE),
+            "read_dir": tuple(READ),
+            "phase_dir": tuple(PHASE),
+            "slice_dir": tuple(NORMAL),
+            "acquisition_time_stamp": (start + int(time_ms / 2.5)) % 34_560_000,
+            "image_type": ImageType.COMPLEX if np.iscomplexobj(frame) else ImageType.MAGNITUDE,
+            "image_series_index": 1,
+        }
+        attributes = {"psstream_output": ["window"], "psstream_time_ms": [f"{time_ms:.2f}"]} if ours else {}
+        images.append(Image(ImageHeader(**header | fields), data, attributes | (meta or {})))
+    return images
+
+
+def export(folder, images, name, *options, xml=None):
+    """Run the command on a file of these images, and give its exit status."""
+    with ImageWriter(folder / "images.h5", xml, overwrite=True) as writer:
+        for image in images:
+            writer.append(image)
+    return main(["export", str(folder / "images.h5"), "-o", str(folder / name), *options])
+
+
+def marker_position(nifti):
+    """Where a NIfTI image's brightest voxel is, as left, posterior, superior."""
+    values = np.abs(np.asarray(nifti.dataobj))
+    index = np.unravel_index(values.argmax(), values.shape)
+    return (nifti.affine @ [*(*index, 0)[:3], 1])[:3] * [-1, -1, 1]
