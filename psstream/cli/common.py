@@ -102,7 +102,7 @@ def add_output(
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[int, int | None], None]]:
-    """Give `update(done, total)`, which draws a bar on a terminal, and writes an occasional line elsewhere."""
+    """Give `update(done, total)`, which draws a bar on a terminal, and elsewhere writes a rare line."""
     if not sys.stderr.isatty():
         due = time.monotonic() + _SECONDS_BETWEEN_LINES / 5
 

@@ -1,0 +1,79 @@
+"""The temporal basis: the navigators' left singular vectors, at once or tracked over a sliding history.
+
+With navigators as rows, N ≈ V·diag(s)·Wᴴ. Frame t of the movie is Σ_l V[t, l]·U_l.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+# Below this share of the largest singular value, single-precision data hold only rounding errors.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A truncated SVD of navigators, in double precision.
+
+    Attributes
+    ----------
+    vectors
+        V, (frame, component), with orthonormal columns.
+    values
+        s, (component,), falling.
+    patterns
+        Wᴴ, (component, navigator sample), with orthonormal rows.
+    """
+
+    vectors: np.ndarray
+    values: np.ndarray
+    patterns: np.ndarray
+
+    @classmethod
+    def empty(cls, n_samples: int) -> "Basis":
+        """Make the basis of no frames."""
+        return cls(np.zeros((0, 0), complex), np.zeros(0), np.zeros((0, n_samples), complex))
+
+    @classmethod
+    def of(cls, navigators: np.ndarray, rank: int) -> "Basis":
+        """Decompose (frame, navigator sample), keeping at most `rank` components."""
+        rows = np.asarray(navigators, np.complex128)
+        # The Gram matrix of the shorter side is far quicker than an SVD, and double precision can afford it.
+        tall = len(rows) > rows.shape[1]
+        gram = scipy.linalg.blas.zherk(1.0, rows.T, trans=0 if tall else 2).conj()
+        wanted = (max(len(gram) - rank, 0), len(gram) - 1)
+        squares, vectors = scipy.linalg.eigh(gram, lower=False, subset_by_index=wanted)
+        if not squares[-1] > 0:
+            raise ValueError("the navigators hold no signal")
+        kept = np.flatnonzero(squares > _NEGLIGIBLE**2 * squares[-1])[::-1]
+        values, vectors = np.sqrt(squares[kept]), vectors[:, kept]
+        if tall:
+            return cls(rows @ vectors / values, values, vectors.conj().T)
+        return cls(vectors, values, vectors.conj().T @ rows / values[:, None])
+
+    def leading(self, rank: int) -> "Basis":
+        """Keep the strongest components."""
+        return Basis(self.vectors[:, :rank], self.values[:rank], self.patterns[:rank])
+
+    def predict(self, navigators: np.ndarray) -> np.ndarray:
+        """Find the rows of V, (frame, component), that best explain further navigators."""
+        return (navigators.conj() @ self.patterns.T).conj() / self.values
+
+    def slide(self, n_leaving: int, navigators: np.ndarray, rank: int) -> tuple["Basis", np.ndarray]:
+        """Drop the oldest frames and add new ones, by Brand's update: no earlier navigator is needed.
+
+        Returns
+        -------
+        The new basis, and R, (old component, new component): the new vectors of the frames that stay
+        are their old ones times R.
+        """
+        staying = self.vectors[n_leaving:]
+        # Any square root of the Gram matrix stands for the frames that stay, since only W and s are sought.
+        squares, axes = np.linalg.eigh(staying.conj().T @ staying)
+        root = np.sqrt(np.maximum(squares, 0))[:, None] * axes.conj().T
+        summary = self.values[:, None] * self.patterns
+        small = Basis.of(np.concatenate([root @ summary, navigators]), rank)
+        rotation = small.predict(summary)
+        vectors = np.concatenate([staying @ rotation, small.vectors[len(root) :]])
+        return Basis(vectors, small.values, small.patterns), rotation

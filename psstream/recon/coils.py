@@ -1,0 +1,70 @@
+"""Noise whitening and geometric coil compression."""
+
+import numpy as np
+
+# A channel with under this share of the median channel's noise power is taken for dead.
+_DEAD = 1e-6
+_NEIGHBOURS = 2
+
+
+def noise_covariance(noise: np.ndarray) -> np.ndarray:
+    """Estimate the (coil, coil) covariance from zero-mean samples, (coil, sample)."""
+    noise = noise.astype(np.complex128)
+    return noise @ noise.conj().T / noise.shape[1]
+
+
+def dead_channels(covariance: np.ndarray) -> np.ndarray:
+    """Mark the channels that pick up no noise, and so no signal either."""
+    power = covariance.diagonal().real
+    return power <= _DEAD * np.median(power)
+
+
+def whitener(covariance: np.ndarray) -> np.ndarray:
+    """Find the (coil, coil) matrix that leaves independent noise of variance 1.
+
+    Dead channels, and combinations of channels that cancel, become zero instead of being amplified.
+    """
+    deviation = np.sqrt(covariance.diagonal().real)
+    gain = np.divide(1, deviation, out=np.zeros_like(deviation), where=~dead_channels(covariance))
+    values, vectors = np.linalg.eigh(covariance * np.outer(gain, gain))
+    kept = values > _DEAD * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].conj().T * gain
+
+
+def pool_columns(products: np.ndarray) -> np.ndarray:
+    """Sum (column, ...) over each column's neighbourhood, across which the coils hardly change."""
+    starts = np.arange(len(products)) - _NEIGHBOURS
+    return np.stack([products[max(start, 0) : start + 2 * _NEIGHBOURS + 1].sum(0) for start in starts])
+
+
+def compression_matrices(readouts: np.ndarray, n_virtual: int) -> np.ndarray:
+    """Find aligned geometric coil compression (Zhang et al., 2013).
+
+    Parameters
+    ----------
+    readouts
+        (readout, coil, column), in image space along the readout.
+
+    Returns
+    -------
+    (column, virtual coil, coil), with orthonormal rows, each as close as can be to its neighbour's.
+    """
+    _, n_coils, n_columns = readouts.shape
+    if n_virtual >= n_coils:
+        return np.broadcast_to(np.eye(n_coils, dtype=np.complex64), (n_columns, n_coils, n_coils))
+    by_column = np.ascontiguousarray(readouts.transpose(2, 1, 0))
+    pooled = pool_columns(by_column @ by_column.conj().swapaxes(1, 2))
+    strongest = np.linalg.eigh(pooled)[1][:, :, : -n_virtual - 1 : -1]
+    matrices = strongest.conj().swapaxes(1, 2).copy()
+    left, _, right = np.linalg.svd(matrices[:-1] @ strongest[1:])
+    rotation = np.eye(n_virtual)
+    for column, step in enumerate(left @ right, start=1):
+        rotation = rotation @ step
+        matrices[column] = rotation @ matrices[column]
+    return matrices
+
+
+def compress(readouts: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Turn (readout, coil, column) into (readout, virtual coil, column)."""
+    by_column = np.ascontiguousarray(readouts.transpose(2, 1, 0))
+    return np.ascontiguousarray((matrices @ by_column).transpose(2, 1, 0))

@@ -1,0 +1,102 @@
+"""A scan as frames of readouts, each already transformed to image space along the readout."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, slots=True)
+class Lines:
+    """Readouts, complex64 (line, coil, column), and the k-space row of each."""
+
+    data: np.ndarray
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Lines":
+        return Lines(self.data[which], self.rows[which])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Lines"]) -> "Lines":
+        """Put lines one after another."""
+        return cls(
+            np.concatenate([part.data for part in parts]), np.concatenate([part.rows for part in parts])
+        )
+
+    def by_row(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Give each sampled row with the indices of its lines."""
+        order = np.argsort(self.rows, kind="stable")
+        rows, starts = np.unique(self.rows[order], return_index=True)
+        return zip(rows.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    """The readouts of one time point. `reference` lines serve the coil maps only."""
+
+    navigator: Lines
+    imaging: Lines
+    reference: Lines
+
+    @property
+    def nbytes(self) -> int:
+        return self.navigator.data.nbytes + self.imaging.data.nbytes + self.reference.data.nbytes
+
+
+def imaging_of(frames: Sequence[Frame]) -> tuple[Lines, np.ndarray]:
+    """Gather the imaging lines, and the index in `frames` that each belongs to."""
+    counts = [len(frame.imaging) for frame in frames]
+    return Lines.joined([frame.imaging for frame in frames]), np.repeat(np.arange(len(frames)), counts)
+
+
+def navigators_of(frames: Sequence[Frame]) -> np.ndarray:
+    """Gather the navigators as (frame, navigator sample)."""
+    return np.stack([frame.navigator.data.ravel() for frame in frames])
+
+
+def smooth_in_time(
+    navigators: np.ndarray, weight: float, before: np.ndarray | None = None, after: np.ndarray | None = None
+) -> np.ndarray:
+    """Move each navigator towards its two neighbours, by `weight` each. A missing neighbour is left out."""
+    if weight == 0:
+        return navigators
+    first = navigators[0] if before is None else before.ravel()
+    last = navigators[-1] if after is None else after.ravel()
+    padded = np.concatenate([first[None], navigators, last[None]])
+    return (1 - 2 * weight) * navigators + weight * (padded[:-2] + padded[2:])
+
+
+class RowAverage:
+    """The mean of the lines at each k-space row, as lines come and go."""
+
+    def __init__(self, n_rows: int, n_coils: int, n_columns: int) -> None:
+        self.counts = np.zeros(n_rows, int)
+        # Double precision, so that what is taken out again leaves nothing behind.
+        self._sums = np.zeros((n_rows, n_coils, n_columns), np.complex128)
+
+    def add(self, lines: Lines) -> "RowAverage":
+        """Count lines in."""
+        for row, data in zip(lines.rows, lines.data, strict=True):
+            self._sums[row] += data
+            self.counts[row] += 1
+        return self
+
+    def remove(self, lines: Lines) -> None:
+        """Count lines out."""
+        for row, data in zip(lines.rows, lines.data, strict=True):
+            self.counts[row] -= 1
+            self._sums[row] = self._sums[row] - data if self.counts[row] else 0
+
+    def forget(self, rows: np.ndarray) -> None:
+        """Empty some rows."""
+        self._sums[rows], self.counts[rows] = 0, 0
+
+    def mean(self) -> np.ndarray:
+        """Give complex64 (row, coil, column), zero where nothing was sampled."""
+        return (
+            self._sums.astype(np.complex64)
+            * (1 / np.maximum(self.counts, 1)).astype(np.float32)[:, None, None]
+        )

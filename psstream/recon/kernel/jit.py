@@ -1,0 +1,32 @@
+"""How the kernels are compiled and cached."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_log = logging.getLogger(__name__)
+
+# Numba notices a change only in the cached function's own file, not in the files that it calls into.
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+inlined: Callable[[Callable[..., Any]], Any] = numba.njit(
+    forceinline=True, no_cpython_wrapper=True, **_OPTIONS
+)
+internal: Callable[[Callable[..., Any]], Any] = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that Python calls, with a cache on disk wherever one can be written."""
+    function.__qualname__ += "_" + _SOURCES.hexdigest()[:10]
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        _log.warning(
+            "%s is compiled at every start: set NUMBA_CACHE_DIR to a writable folder", function.__name__
+        )
+        return numba.njit(**_OPTIONS)(function)

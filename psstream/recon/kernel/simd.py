@@ -1,0 +1,161 @@
+"""A vector type for Numba: one complex number for each of `LANES` image columns.
+
+Numba's own vectoriser will not keep sums in registers across loops, so the kernels say what they mean.
+A pack is a vector of real parts and a vector of imaginary parts, in memory too. `+ - * /` act on each
+float alone, and a float operand is spread over all of them; `multiply` is the complex product.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, overload, register_model
+
+from psstream.recon.kernel.jit import inlined
+
+# The width of one AVX-512 register, or else of one AVX or two NEON ones.
+LANES = 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
+PACK_FLOATS = 2 * LANES
+
+# What these stand for exists in compiled code only.
+Pack = Any
+Pointer = Any
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_POINTER = types.CPointer(types.float32)
+
+
+class _PackType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Pack")
+
+
+_PACK = _PackType()
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _PAIR)
+
+
+def _join(builder: Any, real: Any, imaginary: Any) -> Any:
+    return builder.insert_value(builder.insert_value(ir.Constant(_PAIR, ir.Undefined), real, 0), imaginary, 1)
+
+
+def _halves(context: Any, builder: Any, value: Any, numba_type: Any) -> list[Any]:
+    if numba_type == _PACK:
+        return [builder.extract_value(value, half) for half in (0, 1)]
+    scalar = context.cast(builder, value, numba_type, types.float32)
+    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, ir.IntType(32)(0))
+    return [builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))] * 2
+
+
+def _places(builder: Any, pointer: Any, index: Any) -> list[Any]:
+    vectors = builder.bitcast(pointer, _VECTOR.as_pointer())
+    first = builder.gep(vectors, [builder.add(index, index)])
+    return [first, builder.gep(first, [ir.IntType(64)(1)])]
+
+
+def _define_arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            operands = (_halves(context, builder, *pair) for pair in zip(values, signature.args, strict=True))
+            emit = getattr(builder, instruction)
+            return _join(builder, *(emit(a, b, flags=["contract"]) for a, b in zip(*operands, strict=True)))
+
+        return _PACK(left, right), generate
+
+    @overload(symbol, jit_options={"forceinline": True}, strict=False)
+    def choose(left: Any, right: Any) -> Any:
+        return (lambda left, right: apply(left, right)) if left == _PACK else None
+
+
+_define_arithmetic(operator.add, "fadd")
+_define_arithmetic(operator.sub, "fsub")
+_define_arithmetic(operator.mul, "fmul")
+_define_arithmetic(operator.truediv, "fdiv")
+
+
+def _rearrangement(arrange: Callable[[Any, Any, Any], tuple[Any, Any]]) -> Any:
+    @intrinsic
+    def apply(_: Any, pack: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _join(builder, *arrange(builder, *_halves(context, builder, values[0], _PACK)))
+
+        return _PACK(_PACK), generate
+
+    return apply
+
+
+times_i = _rearrangement(lambda builder, real, imaginary: (builder.fneg(imaginary), real))
+conjugate = _rearrangement(lambda builder, real, imaginary: (real, builder.fneg(imaginary)))
+reals = _rearrangement(lambda builder, real, imaginary: (real, real))
+imaginaries = _rearrangement(lambda builder, real, imaginary: (imaginary, imaginary))
+
+
+@intrinsic
+def zero(_: Any) -> Any:
+    """Make a pack of zeros."""
+    return _PACK(), lambda context, builder, signature, values: ir.Constant(_PAIR, None)
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    """Read pack number `index`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _join(builder, *(builder.load(place, align=4) for place in _places(builder, *values)))
+
+    return _PACK(_POINTER, types.int64), generate
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, pack: Any) -> Any:
+    """Write pack number `index`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        halves = _halves(context, builder, values[2], _PACK)
+        for half, place in zip(halves, _places(builder, *values[:2]), strict=True):
+            builder.store(half, place, align=4)
+        return context.get_dummy_value()
+
+    return types.void(_POINTER, types.int64, _PACK), generate
+
+
+@intrinsic
+def address(_: Any, array: Any) -> Any:
+    """Point at an array's first float. The caller keeps the array alive."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(data, context.get_value_type(_POINTER))
+
+    return _POINTER(array), generate
+
+
+@intrinsic
+def shifted(_: Any, pointer: Any, floats: Any) -> Any:
+    """Point `floats` further on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return _POINTER(_POINTER, types.int64), generate
+
+
+@inlined
+def multiply(left: Pack, right: Pack) -> Pack:
+    """Take the complex product, lane by lane."""
+    return left * reals(right) + times_i(left) * imaginaries(right)
+
+
+@inlined
+def multiply_add(total: Pack, pack: Pack, numbers: Pointer, index: int) -> Pack:
+    """Add `pack` times complex number `index` of `numbers`."""
+    return total + pack * numbers[2 * index] + times_i(pack) * numbers[2 * index + 1]

@@ -1,0 +1,86 @@
+"""Coil sensitivities from time-averaged data."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from psstream.recon.coils import pool_columns
+from psstream.recon.fourier import to_image
+from psstream.recon.frames import RowAverage
+from psstream.recon.kernel.blur import blur
+
+# Pixels. More blur biases the maps near small coils; less lets noise and motion ghosts in.
+_MAP_BLUR = 1.5
+_PHASE_BLUR = 3.0
+_WIDEST_GAP = 8
+_MOST_GAP_SHAPES = 24
+_FEWEST_EXAMPLES = 3
+_RIDGE = 1e-4
+
+
+def estimate_maps(imaging: RowAverage, reference: RowAverage | None = None) -> np.ndarray:
+    """Estimate maps of unit norm at every pixel, (coil, row, column). They take up the object's smooth phase.
+
+    Each pixel's map is the leading eigenvector of the coil covariance around it (Walsh et al., 2000),
+    found by power iteration. Nothing is masked, so nothing that moves into the background is lost.
+    """
+    images = np.ascontiguousarray(to_image(_filled(imaging, reference), 0).swapaxes(0, 1))
+    maps = _unit(blur(images, _PHASE_BLUR))
+    for _ in range(2):
+        combined_conjugate = (maps * images.conj()).sum(0)
+        maps = _unit(blur(images * combined_conjugate, _MAP_BLUR))
+    return maps
+
+
+def _unit(maps: np.ndarray) -> np.ndarray:
+    norm = np.sqrt((maps.real**2 + maps.imag**2).sum(0))
+    empty = norm < 1e-15
+    maps[0][empty], norm[empty] = 1, 1
+    return maps * (1 / norm)
+
+
+def _filled(imaging: RowAverage, reference: RowAverage | None) -> np.ndarray:
+    """Give the mean k-space, with gaps between rows predicted from their edges as GRAPPA does.
+
+    Gaps would fold the image, and the maps with it.
+    """
+    kspace, known = imaging.mean(), imaging.counts > 0
+    examples, in_examples = kspace, known
+    if reference is not None and reference.counts.any():
+        has_reference = reference.counts > 0
+        if (has_reference & known).any():
+            # A scan of its own, perhaps of another contrast: learn from it, but do not mix it in.
+            examples, in_examples = reference.mean(), has_reference
+        else:
+            kspace += reference.mean()
+            known |= has_reference
+    rows = np.flatnonzero(known)
+    gaps: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for row in sorted(set(range(rows[0], rows[-1])) - set(rows), key=lambda row: abs(row - len(known) // 2)):
+        place = np.searchsorted(rows, row)
+        if rows[place] - rows[place - 1] <= _WIDEST_GAP:
+            gaps[rows[place - 1] - row, rows[place] - row].append(row)
+    for (below, above), targets in list(gaps.items())[:_MOST_GAP_SHAPES]:
+        inner = np.arange(-below, len(known) - above)
+        taught = inner[in_examples[inner] & in_examples[inner + below] & in_examples[inner + above]]
+        if len(taught) >= _FEWEST_EXAMPLES:
+            weights = _fit(_edges(examples, taught, below, above), examples[taught].transpose(2, 0, 1))
+            kspace[targets] = (_edges(kspace, np.array(targets), below, above) @ weights).transpose(1, 2, 0)
+    return kspace
+
+
+def _edges(kspace: np.ndarray, rows: np.ndarray, below: int, above: int) -> np.ndarray:
+    """Gather the two rows that bound each gap, as (column, row, 2 × coil)."""
+    return (
+        np.concatenate([kspace[rows + below], kspace[rows + above]], axis=1)
+        .transpose(2, 0, 1)
+        .astype(complex)
+    )
+
+
+def _fit(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    adjoint = sources.conj().swapaxes(1, 2)
+    gram = pool_columns(adjoint @ sources)
+    power = np.einsum("cii->c", gram).real / gram.shape[1]
+    ridge = (_RIDGE * power + 1e-30)[:, None, None] * np.eye(gram.shape[1])
+    return np.linalg.solve(gram + ridge, pool_columns(adjoint @ targets))

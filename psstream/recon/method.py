@@ -1,0 +1,99 @@
+"""What a reconstruction method is, and finding one by name."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from psstream.recon import methods
+from psstream.recon.machine import require_memory
+from psstream.recon.problem import Problem
+from psstream.recon.system import Movie, Sampling, System
+from psstream.recon.threads import limit_blas
+
+Progress = Callable[[int, int], None]
+Solve = Callable[[Problem, float, Progress], Movie]
+Refine = Callable[[System, float, np.ndarray | None], Movie]
+
+
+def subspace_memory(n_rows: int, n_columns: int, n_coils: int, rank: int) -> int:
+    """Estimate the bytes of the projected data, and of the arrays shaped like U that a solve holds."""
+    return 8 * n_rows * n_columns * rank * (n_coils + 14)
+
+
+def _problem_memory(problem: Problem) -> int:
+    n_frames, n_rows, n_columns = problem.shape
+    return subspace_memory(n_rows, n_columns, len(problem.maps), min(problem.rank, n_frames))
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to reconstruct. A module in `psstream.recon.methods` offers it as `METHOD`.
+
+    Attributes
+    ----------
+    solve
+        Reconstructs a whole scan, given λ and a function to call with steps done and steps in all.
+    regularisation
+        The λ to use when none is given.
+    memory
+        The bytes that `solve` needs beyond the problem's own.
+    refine
+        For a method that can keep pace with a scanner: solves a system, given λ and, except at first,
+        the last solution carried into its basis.
+    smoothed
+        Whether its basis is that of the navigators smoothed in time.
+    """
+
+    name: str
+    solve: Solve
+    regularisation: Callable[[Sampling], float]
+    memory: Callable[[Problem], int] = _problem_memory
+    refine: Refine | None = None
+    smoothed: bool = False
+
+    @classmethod
+    def streaming(
+        cls, name: str, refine: Refine, regularisation: Callable[[Sampling], float], smoothed: bool = False
+    ) -> "Method":
+        """Make a method that treats a whole scan as it treats the first history of a stream."""
+
+        def solve(problem: Problem, weight: float, progress: Progress) -> Movie:
+            progress(0, 1)
+            movie = refine(problem.system(smoothed), weight, None)
+            progress(1, 1)
+            return movie
+
+        return cls(name, solve, regularisation, refine=refine, smoothed=smoothed)
+
+    def default_regularisation(self, problem: Problem) -> float:
+        """Give the λ that `run` would choose."""
+        return self.regularisation(problem.sampling)
+
+    def run(
+        self, problem: Problem, regularisation: float | None = None, progress: Progress | None = None
+    ) -> Movie:
+        """Reconstruct a whole scan, or refuse if it will not fit in memory."""
+        limit_blas()
+        n_frames, n_rows, n_columns = problem.shape
+        purpose = f"method '{self.name}' on {n_frames} frames of {n_rows} x {n_columns}"
+        require_memory(
+            self.memory(problem), purpose, "use fewer frames, coils or components, or another method"
+        )
+        if regularisation is None:
+            regularisation = self.default_regularisation(problem)
+        return self.solve(problem, regularisation, progress or (lambda done, total: None))
+
+
+def method_names() -> tuple[str, ...]:
+    """List the methods, without importing them."""
+    return tuple(module.name for module in pkgutil.iter_modules(methods.__path__) if module.name[0] != "_")
+
+
+def get_method(name: str) -> Method:
+    """Find a method by name."""
+    if name not in method_names():
+        raise ValueError(f"unknown method {name!r}; the methods are {', '.join(method_names())}")
+    return importlib.import_module(f"{methods.__name__}.{name}").METHOD

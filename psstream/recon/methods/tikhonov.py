@@ -1,0 +1,28 @@
+"""The paper's method: least squares with a quadratic penalty on the change from frame to frame."""
+
+import numpy as np
+
+from psstream.recon.method import Method
+from psstream.recon.system import Movie, Sampling, System
+
+TOLERANCE = 1e-3
+MOST_ITERATIONS = 200
+# Relative to the sampling density; it keeps the preconditioner finite where rows were never sampled.
+_FLOOR = 0.01
+
+
+def refine(
+    system: System, regularisation: float, start: np.ndarray | None, tolerance: float = TOLERANCE
+) -> Movie:
+    """Solve (SᴴFᴴΦFS + λΨ)·U = Aᴴy."""
+    coefficients, convergence = system.operator(regularisation).solve(
+        system.right_side,
+        start=start,
+        inverse=system.preconditioner(regularisation, _FLOOR * system.sampling.density),
+        tolerance=tolerance,
+        most_iterations=MOST_ITERATIONS,
+    )
+    return Movie(coefficients, system.basis.vectors, convergence)
+
+
+METHOD = Method.streaming("tikhonov", refine, Sampling.paper_lambda)

@@ -1,0 +1,144 @@
+"""The merged operator SᴴFᴴΦFS and its solver, on all cores. F transforms along the rows only."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psstream.recon.kernel import columns
+from psstream.recon.kernel.block import GROUP, scratch_floats
+from psstream.recon.kernel.blur import blur
+from psstream.recon.kernel.fft import plan_for
+from psstream.recon.kernel.simd import LANES
+from psstream.recon.threads import in_parallel
+
+_CACHE_LINE_BYTES = 64
+_per_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How a solve ended: the most iterations of any block of columns, and ‖residual‖ / ‖right side‖."""
+
+    iterations: int
+    residual: float
+
+
+class PhiOperator:
+    """SᴴFᴴΦFS on spatial coefficients, complex64 (component, row, column).
+
+    Parameters
+    ----------
+    maps
+        Coil sensitivities, (coil, row, column).
+    phi
+        A Hermitian matrix for each k-space row, (row, component, component).
+    """
+
+    def __init__(self, maps: np.ndarray, phi: np.ndarray) -> None:
+        self.maps = _single(maps)
+        self.shape = (phi.shape[-1], *maps.shape[1:])
+        self._plan = plan_for(maps.shape[1])
+        self._phi = self._interleave(phi)
+
+    def __call__(self, coefficients: np.ndarray) -> np.ndarray:
+        """Apply the operator."""
+        result = np.empty(self.shape, np.complex64)
+        self._on_blocks(columns.normal, result, self._checked(coefficients), self._phi, self.maps)
+        return result
+
+    def adjoint(self, projected: np.ndarray) -> np.ndarray:
+        """Compute Aᴴy from the leading components of the projected data, (row, component, coil, column)."""
+        rank, n_rows, n_columns = self.shape
+        wanted = (n_rows, max(rank, projected.shape[1]), len(self.maps), n_columns)
+        if projected.shape != wanted:
+            raise ValueError(f"the projected data have shape {projected.shape}, not {wanted}")
+        result = np.empty(self.shape, np.complex64)
+        self._on_blocks(columns.adjoint, result, _single(projected), self.maps)
+        result *= n_rows**-0.5
+        return result
+
+    def solve(
+        self,
+        right_side: np.ndarray,
+        *,
+        tolerance: float,
+        most_iterations: int,
+        start: np.ndarray | None = None,
+        inverse: np.ndarray | None = None,
+        weights: np.ndarray | float = 0.0,
+        scales: np.ndarray | float = 1.0,
+    ) -> tuple[np.ndarray, Convergence]:
+        """Solve (SᴴFᴴΦFS + diag(weights))·U = right_side by preconditioned conjugate gradients.
+
+        Parameters
+        ----------
+        tolerance
+            The relative residual at which to stop. Each block of columns is held to its share of it.
+        inverse, scales
+            The preconditioner is diag(scales)·Fᴴ·inverse·F·diag(scales), with `inverse` shaped like Φ.
+        weights
+            Real and non-negative; like `scales`, broadcast to the coefficients' shape.
+        """
+        rank, n_rows, n_columns = self.shape
+        right_side = self._checked(right_side)
+        solution = np.zeros(self.shape, np.complex64)
+        energy = float(np.vdot(right_side, right_side).real)
+        if energy == 0:
+            return solution, Convergence(0, 0.0)
+        if start is not None:
+            solution[:] = self._checked(start)
+        if inverse is None:
+            inverse = np.broadcast_to(np.eye(rank), (n_rows, rank, rank))
+        prior = np.empty(self.shape, np.complex64)
+        prior.real, prior.imag = weights, scales  # type: ignore[assignment]
+        enough = tolerance**2 * energy / -(-n_columns // LANES)
+        arrays = (solution, right_side, self._phi, self._interleave(inverse), prior, self.maps)
+        results = self._on_blocks(columns.conjugate_gradients, *arrays, enough, int(most_iterations))
+        iterations, energies = zip(*results, strict=True)
+        if not np.isfinite(sum(energies)):
+            raise ValueError("the solve gave values that are not finite: the data's range is too wide")
+        return solution, Convergence(max(iterations), (sum(energies) / energy) ** 0.5)
+
+    def _checked(self, coefficients: np.ndarray) -> np.ndarray:
+        if coefficients.shape != self.shape:
+            raise ValueError(f"the coefficients have shape {coefficients.shape}, not {self.shape}")
+        return _single(coefficients)
+
+    def _interleave(self, matrices: np.ndarray) -> np.ndarray:
+        """Put matrices in the order in which the kernel reads them, with the two FFTs' scaling."""
+        rank, n_rows, _ = self.shape
+        if matrices.shape != (n_rows, rank, rank):
+            raise ValueError(f"the matrices have shape {matrices.shape}, not {(n_rows, rank, rank)}")
+        padded = np.zeros((n_rows, rank + -rank % GROUP, rank), np.complex64)
+        padded[:, :rank] = matrices[self._plan.kspace_rows] / n_rows
+        return _single(padded.reshape(n_rows, -1, GROUP, rank).swapaxes(2, 3))
+
+    def _on_blocks(self, kernel: Callable[..., Any], *arguments: object) -> list[Any]:
+        rank, n_rows, n_columns = self.shape
+        floats = scratch_floats(rank, len(self.maps), n_rows, columns.MOST_BLOCKS)
+        # The middle of the image takes longest; starting there lets the threads finish together.
+        starts = sorted(range(0, n_columns, LANES), key=lambda column: abs(2 * column + LANES - n_columns))
+        return in_parallel(lambda column: kernel(*arguments, self._plan, _scratch(floats), column), starts)
+
+
+def _single(array: np.ndarray) -> np.ndarray:
+    # Numba compiles anew for read-only arrays.
+    return np.require(array, np.complex64, ("C", "W", "A"))
+
+
+def _scratch(floats: int) -> np.ndarray:
+    """Give this thread's scratch memory, which starts on a cache line."""
+    if len(getattr(_per_thread, "scratch", ())) < floats:
+        memory = np.zeros(floats + _CACHE_LINE_BYTES, np.float32)
+        _per_thread.scratch = memory[-memory.ctypes.data % _CACHE_LINE_BYTES // memory.itemsize :]
+    return _per_thread.scratch
+
+
+def warm_up() -> None:
+    """Compile the kernels, or load them from the cache."""
+    operator = PhiOperator(np.ones((1, 2, 2)), np.ones((2, 1, 1)))
+    right_side = operator(operator.adjoint(np.ones((2, 1, 1, 2))))
+    operator.solve(blur(right_side, 1), tolerance=0.1, most_iterations=1)
