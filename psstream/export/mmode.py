@@ -14,6 +14,7 @@ from .movie import Movie
 Line = tuple[float, float, float, float]
 
 _SAMPLES_PER_PIXEL = 3
+_STILL_PERCENT = 92
 _LINE_COLOUR = "#ffb000"
 
 
@@ -70,19 +71,19 @@ def trace(movie: Movie, line: Line) -> np.ndarray:
 
 
 def moving_line(movie: Movie) -> Line:
-    """Choose half a row or half a column, centred on the region that changes most."""
-    variance = sampled_planes(movie).var(axis=0)
-    n_rows, n_columns = variance.shape
-    # A blur as wide as a ventricle peaks inside its ring of moving wall, rather than on the wall.
-    blurred = ndimage.gaussian_filter(variance, np.array(variance.shape) / 14, mode="constant")
-    row, column = divmod(int(blurred.argmax()), n_columns) if blurred.any() else (n_rows // 2, n_columns // 2)
-    left, right = _half_around(column, n_columns)
-    top, bottom = _half_around(row, n_rows)
-    if variance[row, left : right + 1].mean() >= variance[top : bottom + 1, column].mean():
-        return left, row, right, row
-    return column, top, column, bottom
-
-
-def _half_around(centre: int, length: int) -> tuple[int, int]:
-    reach = max(1, length // 4)
-    return max(0, centre - reach), min(length - 1, centre + reach)
+    """Choose a line along the long axis of the region that changes most: usually across both ventricles."""
+    motion = sampled_planes(movie).std(axis=0)
+    shape = np.array(motion.shape)
+    centre, axis = shape // 2, np.array([0.0, 1.0])
+    if motion.any():
+        # A blur as wide as a ventricle peaks at the heart, rather than at a vessel or the chest wall.
+        blurred = ndimage.gaussian_filter(motion, shape / 10, mode="constant")
+        peak = np.unravel_index(blurred.argmax(), motion.shape)
+        points = np.argwhere(motion >= np.percentile(motion, _STILL_PERCENT))
+        nearness = np.exp(-(((points - peak) / (shape / 4)) ** 2).sum(axis=1))
+        weights = nearness * (motion[tuple(points.T)] > 0)
+        centre = np.average(points, axis=0, weights=weights)
+        axis = np.linalg.eigh(np.cov(points.T, aweights=weights, ddof=0))[1][:, -1]
+    reach = np.copysign(max(1, shape.max() / 4), axis.sum()) * axis
+    (top, left), (bottom, right) = np.clip([centre - reach, centre + reach], 0, shape - 1).round().tolist()
+    return left, top, right, bottom

@@ -22,6 +22,8 @@ _GIF_UNIT_MS = 10
 _SHORTEST_GIF_DELAY_MS = 20
 _LONGEST_GIF_DELAY_MS = 65535 * _GIF_UNIT_MS
 _GIF_TRAILER = b";"
+# 64 greys look much like 256, and halve the file.
+_GIF_GREYS = ((np.arange(256) * 63 / 255).round() * 255 / 63).round().astype(np.uint8)
 _MP4_RATES = (1.0, 120.0)
 
 
@@ -51,7 +53,7 @@ def write_gif(
         header, _ = GifImagePlugin.getheader(Picture.new("L", shape), info={"loop": 0, "optimize": False})
         file.writelines(header)
         for index, delay_ms in _gif_schedule(movie, speed):
-            picture = Picture.fromarray(grey_levels(movie, index, window, shape))
+            picture = Picture.fromarray(_GIF_GREYS[grey_levels(movie, index, window, shape)])
             file.writelines(GifImagePlugin.getdata(picture, duration=delay_ms))
             movie.on_frame(index)
         file.write(_GIF_TRAILER)

@@ -27,15 +27,14 @@ def read_gif(path):
     ("frame_ms", "speed"), [(13.6, 1), (3.4, 1), (20, 1), (47, 1), (13.6, 0.25), (47, 4)]
 )
 def test_a_gif_shows_each_frame_on_time(tmp_path, frame_ms, speed):
-    images = images_of(numbered_frames(200), np.arange(200) * frame_ms)
-    assert export(tmp_path, images, "out.gif", "--window=0,255", f"--speed={speed}", "--size=16") == 0
+    images = images_of(numbered_frames(64), np.arange(64) * frame_ms)
+    assert export(tmp_path, images, "out.gif", "--window=0,63", f"--speed={speed}", "--size=16") == 0
     pictures, delays = read_gif(tmp_path / "out.gif")
+    shown, played_ms = (pictures[:, 0, 0] / 255 * 63).round(), frame_ms / speed
     assert delays.min() >= 20
-    assert delays.sum() == pytest.approx(200 * frame_ms / speed, abs=10)
-    np.testing.assert_allclose(
-        np.cumsum(delays) - delays, pictures[:, 0, 0] * float(frame_ms) / speed, atol=10
-    )
-    assert len(pictures) == pytest.approx(min(200, 200 * frame_ms / speed / 20), abs=0.5)
+    assert delays.sum() == pytest.approx(64 * played_ms, abs=10)
+    np.testing.assert_allclose(np.cumsum(delays) - delays, shown * played_ms, atol=10)
+    assert len(pictures) == pytest.approx(min(64, 64 * played_ms / 20), abs=0.5)
 
 
 @pytest.mark.parametrize("dtype", [np.uint16, np.float32, np.complex64])
@@ -45,7 +44,7 @@ def test_a_gif_has_one_window_and_the_proportions_of_the_field_of_view(tmp_path,
     )
     pictures, _ = read_gif(tmp_path / "out.gif")
     assert pictures.shape == (6, 63 * 4, 60 * 4)
-    np.testing.assert_allclose(pictures[:, -1, 0], np.arange(10, 40, 5) / 35 * 255, atol=1)
+    np.testing.assert_allclose(pictures[:, -1, 0], np.arange(10, 40, 5) / 35 * 255, atol=2.5)
     centre = np.argwhere(pictures[0] == 255).mean(axis=0)
     np.testing.assert_allclose(
         centre, [(helpers.MARKER_ROW + 0.5) * 12, (helpers.MARKER_COLUMN + 0.5) * 8], atol=1
