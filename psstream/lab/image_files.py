@@ -47,8 +47,6 @@ def read_series(path: Path | str, series: str | None = None) -> np.ndarray:
     found = read_images(path)
     outputs = {index: "".join(images[0].meta.get("psstream_output", [])) for index, images in found.items()}
     chosen = [index for index, output in outputs.items() if series in (None, str(index), output)]
-    if not found:
-        raise ValueError(f"{path} holds no images")
     if len(chosen) != 1:
         choices = ", ".join(
             f"{index} ({output or 'images'}, slice {found[index][0].header.slice})"

@@ -14,7 +14,8 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 from uuid import uuid4
 
-from psstream.recon.threads import limit_blas, thread_count
+from psstream.recon.machine import thread_count
+from psstream.recon.threads import limit_blas
 
 Case = TypeVar("Case")
 Result = TypeVar("Result")

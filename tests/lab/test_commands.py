@@ -67,4 +67,4 @@ def test_compare_asks_for_a_series_and_names_mismatched_shapes(capsys):
     assert main(["compare", "short.npy", "second.npy"]) == 1
     assert "(19, 24, 31) against the reference's (20, 24, 31)" in capsys.readouterr().err
     assert main(["compare", "scan.h5", "second.npy"]) == 1
-    assert "no images" in capsys.readouterr().err
+    assert "holds images" in capsys.readouterr().err
