@@ -1,0 +1,108 @@
+// The tiles and charts of one scan.
+
+import { byId, element, setChildren, setText } from "./dom.js";
+
+const NONE = "–";
+const HISTORY_KEPT = 60;
+const SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹";
+const MOST_DECADES = 6;
+
+const milliseconds = (value) => value.toFixed(value < 100 ? 1 : 0);
+
+export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+// A path through values in a unit square, with `low` at the bottom and the last value at the right.
+function trace(values, slots, low, high) {
+  const points = values.map((value, i) => {
+    const x = 1 - (values.length - 1 - i) / Math.max(slots - 1, 1);
+    return `${x.toFixed(4)} ${(1 - (value - low) / (high - low || 1)).toFixed(3)}`;
+  });
+  return points.length > 1 ? `M${points.join("L")}` : "";
+}
+
+class Tile {
+  #node;
+  history = [];
+
+  constructor(id) {
+    this.#node = byId(id);
+    const sparkline = byId("motion").cloneNode(true);
+    sparkline.removeAttribute("id");
+    sparkline.setAttribute("aria-label", "The last 15 seconds");
+    this.#node.append(sparkline);
+  }
+
+  show(value, format, remark, extend) {
+    const known = Number.isFinite(value);
+    if (known && extend) this.history = [...this.history, value].slice(-HISTORY_KEPT);
+    setText(this.#node.querySelector("b"), known ? format(value) : NONE);
+    setText(this.#node.querySelector("small"), known ? remark : "");
+    const path = trace(this.history, HISTORY_KEPT, 0, 1.2 * Math.max(...this.history));
+    this.#node.querySelector("path").setAttribute("d", path);
+  }
+}
+
+function showMotion(scan) {
+  const motion = (scan?.motion ?? []).filter(Number.isFinite);
+  const path = trace(motion, motion.length, Math.min(...motion), Math.max(...motion));
+  byId("motion").firstChild.setAttribute("d", path);
+  setText(byId("motion-span"), path && scan.frame_rate ? `−${(motion.length / scan.frame_rate).toFixed(1)}` : "");
+  const share = scan?.unexplained;
+  setText(byId("unexplained"), Number.isFinite(share) ? `${(100 * share).toFixed(1)}% unexplained` : "");
+  byId("unexplained").classList.toggle("alarm", scan?.live_trusted === false);
+}
+
+function showSingularValues(values) {
+  const depths = values.map((value) => Math.min(-Math.log10(value || 0), MOST_DECADES));
+  const decades = Math.max(Math.ceil(Math.max(...depths)), 2);
+  const ticks = Array.from({ length: decades + 1 }, (_, decade) => decade);
+  const [rules, bars] = byId("singular").children;
+  const slot = 1 / values.length;
+  rules.setAttribute("d", ticks.map((decade) => `M0 ${decade / decades}H1`).join(""));
+  bars.setAttribute("d", depths.map((depth, i) => `M${(i + 0.15) * slot} 1V${depth / decades}h${0.7 * slot}V1z`).join(""));
+  setChildren(byId("singular-axis"), ticks, (decade) => element("span", decade ? `10⁻${SUPERSCRIPTS[decade]}` : "1"));
+  setText(byId("singular-count"), values.length ? String(values.length) : "");
+}
+
+function showDetails(scan) {
+  const reasons = (counts) => Object.entries(counts).map(([reason, count]) => `${count} ${reason}`).join(", ");
+  const details = {
+    Method: scan?.method,
+    Readouts: scan?.readouts.toLocaleString("en"),
+    Coils: scan?.coils,
+    Dropped: scan && (reasons(scan.dropped) || "none"),
+    Navigator: scan?.navigator,
+    Skipped: scan && (reasons(scan.skipped) || "none"),
+    Noise: scan?.noise,
+    Solves: scan?.solves,
+  };
+  setChildren(byId("details"), Object.entries(details), ([name, value]) => [
+    element("dt", name),
+    element("dd", value ?? NONE),
+  ]);
+}
+
+export class Figures {
+  #tiles = Object.fromEntries(["rate", "latency", "backlog", "residual"].map((id) => [id, new Tile(id)]));
+  #subject = "";
+  #duration = 0;
+
+  show(scan, output) {
+    const { rate, latency, backlog, residual } = this.#tiles;
+    const subject = `${scan?.scan_id} ${output}`;
+    if (subject !== this.#subject) for (const tile of Object.values(this.#tiles)) tile.history = [];
+    const isNew = scan?.duration_s !== this.#duration && scan?.state !== "ended";
+    [this.#subject, this.#duration] = [subject, scan?.duration_s];
+
+    const kind = output ?? Object.keys(scan?.latency_ms ?? {})[0];
+    const delay = scan?.latency_ms[kind];
+    const solve = `${counted(scan?.iterations ?? 0, "iteration")}, ${scan?.solve_ms?.toFixed(0) ?? NONE} ms`;
+    rate.show(scan?.frame_rate, (value) => value.toFixed(1), `${counted(scan?.frames ?? 0, "frame")} sent`, isNew);
+    latency.show(delay?.p50, milliseconds, delay && `${kind}; 99% in ${milliseconds(delay.p99)}`, isNew);
+    backlog.show(scan?.backlog, String, scan?.merged_hops ? `${counted(scan.merged_hops, "hop")} merged` : "no hops merged", isNew);
+    residual.show(scan?.residual, (value) => value.toExponential(1).replace("-", "−"), solve, isNew);
+    showMotion(scan);
+    showSingularValues(scan?.singular_values ?? []);
+    showDetails(scan);
+  }
+}

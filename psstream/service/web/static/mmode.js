@@ -1,0 +1,97 @@
+// The line that the user drags over the image, and the picture of its pixels over time.
+
+import { byId, clamp, element, onDrag, setText } from "./dom.js";
+import { KEPT_MS, indexAt } from "./player.js";
+
+const SAMPLES = 128;
+const COLUMNS = 640;
+const SHORTEST_LINE = 0.02;
+const KEY_STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+
+const shifted = ([x, y], dx, dy) => [x + dx, y + dy];
+
+export class MMode {
+  #line = { start: [0.28, 0.44], end: [0.72, 0.44] }; // In fractions of the image's width and height.
+  #profiles = new WeakMap();
+  #values = new Float32Array(SAMPLES * COLUMNS);
+  #changed;
+
+  constructor(changed) {
+    this.#changed = changed;
+    this.#place({});
+    for (let seconds = KEPT_MS / 1000; seconds >= 0; seconds -= 2) {
+      byId("mmode-axis").append(element("span", seconds ? `−${seconds}` : "0 s"));
+    }
+    onDrag(byId("line"), (event, from) => (event.button === 0 ? this.#drag(event.target.dataset.part, from) : null));
+    byId("line").onkeydown = (event) => {
+      const [step, part] = [KEY_STEPS[event.key], event.target.dataset.part];
+      if (!step) return;
+      event.preventDefault();
+      this.#place({ [part]: shifted(this.#line[part], step[0] / 100, step[1] / 100) });
+    };
+  }
+
+  // Draws the seconds up to `endTime`, leaving black where frames are missing.
+  draw(frames, endTime, contrast) {
+    const values = this.#values.fill(-Infinity);
+    for (let column = 0; column < COLUMNS; column++) {
+      const time = endTime - KEPT_MS * (1 - (column + 1) / COLUMNS);
+      const index = indexAt(frames, time);
+      const [frame, next] = [frames[index], frames[index + 1]];
+      if (time < frame.time || (next && next.number > frame.number + 1 && time > frame.time + frame.duration)) continue;
+      const profile = this.#profile(frame);
+      for (let i = 0; i < SAMPLES; i++) values[i * COLUMNS + column] = profile[i];
+    }
+    contrast.paint(byId("mmode"), values, COLUMNS, SAMPLES);
+    const [{ start, end }, { size, unit }] = [this.#line, frames[0]];
+    const length = Math.hypot((end[0] - start[0]) * size[0], (end[1] - start[1]) * size[1]);
+    setText(byId("length"), `${length.toFixed(0)} ${unit}`);
+  }
+
+  #drag(part, from) {
+    const { start, end } = this.#line;
+    if (part === "start" || part === "end") return (to) => this.#place({ [part]: to });
+    if (part !== "both") return (to) => this.#place({ start: from, end: to });
+    return (to) => {
+      const [dx, dy] = [0, 1].map((axis) =>
+        clamp(to[axis] - from[axis], -Math.min(start[axis], end[axis]), 1 - Math.max(start[axis], end[axis])),
+      );
+      this.#place({ start: shifted(start, dx, dy), end: shifted(end, dx, dy) });
+    };
+  }
+
+  #place(change) {
+    const line = { ...this.#line, ...change };
+    const [start, end] = [line.start, line.end].map((point) => point.map((value) => clamp(value, 0, 1)));
+    if (Math.hypot(end[0] - start[0], end[1] - start[1]) < SHORTEST_LINE) return;
+    this.#line = { start, end };
+    this.#profiles = new WeakMap();
+    const set = (node, values) =>
+      Object.entries(values).forEach(([name, value]) => node.setAttribute(name, `${100 * value}%`));
+    for (const node of byId("line").querySelectorAll("line")) {
+      set(node, { x1: start[0], y1: start[1], x2: end[0], y2: end[1] });
+    }
+    for (const node of byId("line").querySelectorAll("circle")) {
+      const [cx, cy] = this.#line[node.dataset.part];
+      set(node, { cx, cy });
+    }
+    this.#changed();
+  }
+
+  // A frame's values along the line, interpolated between pixel centres.
+  #profile(frame) {
+    if (this.#profiles.has(frame)) return this.#profiles.get(frame);
+    const [{ start, end }, { pixels, rows, columns }] = [this.#line, frame];
+    const profile = new Float32Array(SAMPLES);
+    for (let i = 0; i < SAMPLES; i++) {
+      const along = (i + 0.5) / SAMPLES;
+      const x = clamp((start[0] + along * (end[0] - start[0])) * columns - 0.5, 0, columns - 1);
+      const y = clamp((start[1] + along * (end[1] - start[1])) * rows - 0.5, 0, rows - 1);
+      const across = (row) =>
+        pixels[row * columns + Math.floor(x)] * (1 - (x % 1)) + pixels[row * columns + Math.ceil(x)] * (x % 1);
+      profile[i] = across(Math.floor(y)) * (1 - (y % 1)) + across(Math.ceil(y)) * (y % 1);
+    }
+    this.#profiles.set(frame, profile);
+    return profile;
+  }
+}

@@ -1,0 +1,113 @@
+// The image, its M-mode and their controls.
+
+import { Contrast } from "./contrast.js";
+import { byId, onDrag, setText } from "./dom.js";
+import { MMode } from "./mmode.js";
+import { KEPT_MS, Player, indexAt } from "./player.js";
+
+const STALLED_MS = 2500;
+
+export class Screen {
+  player = new Player();
+  output = null;
+  running = false; // Whether more frames are to be expected.
+  #drawn = null;
+  #contrast = new Contrast(() => (this.#drawn = null));
+  #mmode = new MMode(() => (this.#drawn = null));
+
+  // `handled` is called after the user pauses, scrubs or resumes.
+  constructor(handled) {
+    const { player } = this;
+    const act = (action) => {
+      if (!player.frames.length) return;
+      action();
+      this.#drawn = null;
+      handled();
+    };
+    const seek = (index) => act(() => player.seek(index));
+    const toggle = () =>
+      act(() => {
+        if (this.#isPlaying) player.pause();
+        else if (this.running) player.follow();
+        else player.replay();
+      });
+    byId("play").onclick = toggle;
+    byId("reset").onclick = () => this.#contrast.reset();
+    byId("scrub").oninput = ({ target }) => seek(target.valueAsNumber);
+    onDrag(byId("mmode-plot"), (_, point) => {
+      const move = ([x]) => seek(indexAt(player.frames, this.#endTime - KEPT_MS * (1 - x)));
+      move(point);
+      return move;
+    });
+    document.onkeydown = (event) => {
+      const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+      if (event.defaultPrevented || event.altKey || event.ctrlKey || event.metaKey) return;
+      if (event.key === " " && !event.target.matches("button, select")) toggle();
+      else if (step && !event.target.matches("input, select")) seek(player.index + step);
+      else return;
+      event.preventDefault();
+    };
+    const animate = (now) => {
+      requestAnimationFrame(animate);
+      this.#refresh(now);
+    };
+    requestAnimationFrame(animate);
+  }
+
+  clear(output) {
+    this.output = output;
+    this.player.clear(output);
+    this.#contrast.forget();
+    this.#drawn = null;
+  }
+
+  get #isPlaying() {
+    return this.player.mode === "replaying" || (this.player.mode === "following" && this.running);
+  }
+
+  get #endTime() {
+    const { player } = this;
+    return player.mode === "following" ? player.playhead : player.frames.at(-1).time;
+  }
+
+  #refresh(now) {
+    const { player } = this;
+    player.step(now);
+    const { frame } = player;
+    this.#label(frame, now);
+    if (frame === this.#drawn) return;
+    this.#drawn = frame;
+    byId("picture").hidden = byId("mmode").hidden = byId("controls").disabled = !frame;
+    byId("cursor").hidden = !frame || player.mode === "following";
+    if (frame) this.#draw(frame);
+    else for (const id of ["geometry", "position", "behind", "length"]) setText(byId(id), "");
+  }
+
+  #label(frame, now) {
+    const { mode, lastArrival, missed } = this.player;
+    const stalled = now - lastArrival > Math.max(STALLED_MS, 3 * (frame?.duration ?? 0));
+    const following = this.running ? (stalled ? "stalled" : "") : "stopped";
+    const remark = { paused: "paused", replaying: "replay", following }[mode];
+    setText(byId("badge"), frame ? [`${this.output} frames`, remark].filter(Boolean).join(" · ") : "");
+    byId("badge").classList.toggle("current", !remark);
+    setText(byId("play"), this.#isPlaying ? "Pause" : this.running ? "Resume" : "Replay");
+    setText(byId("missed"), missed ? `This page missed ${missed} frames` : "");
+  }
+
+  #draw(frame) {
+    const { frames, mode, index } = this.player;
+    const { rows, columns, size, unit } = frame;
+    this.#contrast.prepare(frame);
+    this.#contrast.paint(byId("image"), frame.pixels, columns, rows);
+    this.#mmode.draw(frames, this.#endTime, this.#contrast);
+    byId("picture").style.setProperty("--aspect", size[0] / size[1]);
+    const extent = unit === "mm" ? ` · ${size[0].toFixed(0)} × ${size[1].toFixed(0)} mm` : "";
+    setText(byId("geometry"), `${columns} × ${rows}${extent}`);
+    setText(byId("position"), `Frame ${frame.number} · ${(frame.time / 1000).toFixed(2)} s`);
+    const behind = mode === "following" ? 0 : this.#endTime - frame.time;
+    byId("cursor").style.left = `${100 * (1 - behind / KEPT_MS)}%`;
+    setText(byId("behind"), `${behind ? "−" : ""}${(behind / 1000).toFixed(2)} s`);
+    const last = frames.length - 1;
+    Object.assign(byId("scrub"), { max: last, value: mode === "following" ? last : index });
+  }
+}
