@@ -9,8 +9,9 @@ from psstream.cli.common import progress_bar
 from psstream.cli.simulate import add_plan, plan_from
 from psstream.lab import studies
 from psstream.lab.studies.pictures import PICTURE_NKSPC
-from psstream.lab.studies.quality import FACTORS, NKSPC, SEARCH_NKSPC
+from psstream.lab.studies.quality import NKSPC
 from psstream.lab.studies.report import text_table
+from psstream.lab.studies.search import FACTORS, RANKS, SEARCH_NKSPC
 from psstream.lab.studies.study import Heart, Study
 from psstream.recon import method_names
 
@@ -37,6 +38,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     search = _add(commands, "lambda", "the search for each method's best λ", SEARCH_NKSPC)
     _add_methods(search)
     _add_numbers(search, "--factors", FACTORS, "multiples of each method's λ to try")
+    ranks = _add(commands, "rank", "the quality of reconstructions at each model order L", (6.0,))
+    _add_methods(ranks, ("tikhonov", "adaptive"))
+    _add_numbers(ranks, "--ranks", RANKS, "model orders to try")
     _add(commands, "operator", "the normal operator before and after the two theorems, timed alone", NKSPC, 1)
     _add_methods(
         _add(commands, "pictures", "diastole, systole, error maps and M-mode lines", PICTURE_NKSPC, 1)
@@ -73,15 +77,22 @@ def _add(
         help=f"or this many phantoms (default {phantoms})",
     )
     _add_numbers(parser, "--nkspc", nkspc, "amounts of data, in full k-spaces")
-    parser.add_argument(
-        "--rank", type=int, default=studies.Setup.rank, metavar="L", help="default %(default)s"
-    )
+    if name in ("order", "rank"):
+        parser.set_defaults(rank=studies.Setup.rank)
+    else:
+        parser.add_argument(
+            "--rank",
+            type=int,
+            default=studies.Setup.rank,
+            metavar="L",
+            help="model order (default %(default)s)",
+        )
     parser.add_argument(
         "--virtual-coils",
         type=int,
         default=studies.Setup.virtual_coils,
         metavar="N",
-        help="default %(default)s",
+        help="coils after compression (default %(default)s)",
     )
     add_workers(parser)
     add_plan(parser, without=("nkspc", "seconds", "frames"))
@@ -91,17 +102,22 @@ def _add(
 def _add_numbers(parser: argparse.ArgumentParser, option: str, default: Sequence[float], help: str) -> None:
     shown = " ".join(f"{number:g}" for number in default)
     parser.add_argument(
-        option, type=float, nargs="+", default=default, metavar="X", help=f"{help} (default {shown})"
+        option,
+        type=type(default[0]),
+        nargs="+",
+        default=default,
+        metavar="X",
+        help=f"{help} (default {shown})",
     )
 
 
-def _add_methods(parser: argparse.ArgumentParser) -> None:
+def _add_methods(parser: argparse.ArgumentParser, default: Sequence[str] = _SUBSPACE_METHODS) -> None:
     parser.add_argument(
         "--methods",
         nargs="+",
-        default=[name for name in _SUBSPACE_METHODS if name in method_names()],
+        default=[name for name in default if name in method_names()],
         metavar="NAME[=λ]",
-        help=f"any of {', '.join(method_names())}, or all (default: those in a subspace)",
+        help=f"any of {', '.join(method_names())}, or all (default {' '.join(default)})",
     )
 
 
@@ -148,5 +164,7 @@ def _study(arguments: argparse.Namespace, setup: studies.Setup, hearts: list[Hea
     methods = [studies.Choice.parse(name) for name in names]
     if arguments.study == "lambda":
         return studies.lambda_study(setup, hearts, methods, arguments.nkspc, arguments.factors)
+    if arguments.study == "rank":
+        return studies.rank_study(setup, hearts, methods, arguments.nkspc, arguments.ranks)
     build = studies.nkspc_study if arguments.study == "nkspc" else studies.pictures_study
     return build(setup, hearts, methods, arguments.nkspc)

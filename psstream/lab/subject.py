@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
+from psstream.lab.metrics import moving_region
 from psstream.lab.motion import Breathing, Rhythm
 from psstream.lab.plan import ScanPlan
 
@@ -74,11 +75,12 @@ class Subject:
 
 def heart_centre(series: np.ndarray) -> tuple[int, int]:
     """The (row, column) around which a series (frame, row, column) changes most; if still, its middle."""
-    magnitudes = np.abs(series)
-    activity = ndimage.gaussian_filter((magnitudes - magnitudes[0]).var(axis=0), min(series.shape[1:]) / 12)
-    if not activity.any():
+    moving = moving_region(series)
+    if not moving.any():
         return series.shape[1] // 2, series.shape[2] // 2
-    row, column = np.unravel_index(activity.argmax(), activity.shape)
+    # Smoothing over a heart's width finds the middle of its walls, and passes over a lone pulsing vessel.
+    density = ndimage.gaussian_filter(moving.astype(float), min(moving.shape) / 7, mode="constant")
+    row, column = np.unravel_index(density.argmax(), density.shape)
     return int(row), int(column)
 
 

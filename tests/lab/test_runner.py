@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from psstream.cli.main import main
 from psstream.lab.runner import run_cases
 from tests.lab.cases import describe, stall_once
 
@@ -81,3 +82,10 @@ def test_a_cluster_loses_no_case_when_a_worker_is_killed(cluster, tmp_path):
         outcomes = list(run_cases(stall_once, [(number, marker) for number in range(10)], scheduler=address))
         killed.result()
     assert sorted((outcome.case[0], outcome.result) for outcome in outcomes) == [(n, n**2) for n in range(10)]
+
+    # The worker that is left must give a study the same results as this process does.
+    words = ["study", "order", "--matrix", "24", "--phantoms", "2", "-o"]
+    assert main([*words, str(tmp_path / "there"), "--scheduler", address]) == 0
+    assert main([*words, str(tmp_path / "here"), "--workers", "1"]) == 0
+    here, there = ((tmp_path / name / "results.csv").read_text() for name in ("here", "there"))
+    assert here == there

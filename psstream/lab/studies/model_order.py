@@ -76,8 +76,8 @@ def _present(rows: list[Row]) -> Findings:
         explanation=(
             "A rank-L model leaves out some of the motion, and takes in the noise of L components: "
             "E_pix² = ‖X·Vᴴ·V − X‖² / N + L·σ², for N pixels, shown relative to the series' own size. "
-            "This assumes full sampling and an ideal basis. A cine with no breathing added has no more "
-            "components than cardiac phases."
+            "A cine with no breathing added has no more components than cardiac phases. The formula assumes "
+            "full sampling and an ideal basis; `psstream study rank` reconstructs at each L instead."
         ),
         records=[
             {"cine": row["cine"], "sigma": row["sigma"], "noise_level": level, "order": order, "error": error}

@@ -21,7 +21,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530 }
 body { max-width: 1150px; margin: 2em auto; padding: 0 1em }
 p, figcaption { max-width: 50em }
 table { border-collapse: collapse; margin: 1.5em 0; font-variant-numeric: tabular-nums }
-th, td { padding: .25em .9em; text-align: right; border-bottom: 1px solid #dde2e8 }
+th, td { padding: .25em .6em; text-align: right; border-bottom: 1px solid #dde2e8 }
+td { white-space: nowrap }
 th { border-bottom-color: #1c2530 }
 figure { margin: 2em 0 }
 figcaption, dl { color: #556070 }
