@@ -1,0 +1,92 @@
+"""What `serve` and `pipe` share: options for sessions, and stopping on a signal."""
+
+import argparse
+import os
+import signal
+from collections.abc import Callable
+from pathlib import Path
+
+from psstream.cli.common import add_settings, overrides
+from psstream.mrd import Limits
+from psstream.pipeline import find_chains
+from psstream.service import ServiceOptions, logs
+from psstream.service.engine import Loader
+
+DEFAULTS = ServiceOptions()
+_MEBIBYTE = 1 << 20
+
+
+def bounded(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:
+    """Make an argparse type for a number within inclusive bounds."""
+
+    def number(text: str) -> float:
+        value = kind(text)
+        if not least <= value <= most:
+            raise argparse.ArgumentTypeError(f"{text} is not from {least:g} to {most:g}")
+        return value
+
+    return number
+
+
+def add_limit(group: argparse._ActionsContainer, option: str, default: float, unit: str, help: str) -> None:
+    """Add a positive number in `unit`: N, SECONDS, or MIB, which is given and kept in bytes."""
+    number = bounded(int, 1, 65535) if unit == "N" else bounded(float, 0.001, 1e6)
+    scale = _MEBIBYTE if unit == "MIB" else 1
+
+    def limit(text: str) -> float:
+        return round(number(text) * scale) if unit == "MIB" else number(text)
+
+    help = f"{help} (default: {default / scale:g})"
+    group.add_argument(option, type=limit, default=default, metavar=unit, help=help)
+
+
+def add_session_options(parser: argparse.ArgumentParser, log_level: str) -> argparse._ArgumentGroup:
+    """Add settings, folders, logging and the limits on input; gives the group of limits."""
+    add_settings(parser)
+    parser.add_argument(
+        "--record", type=Path, metavar="DIR", help="keep each raw stream, as it arrives, and its images here"
+    )
+    parser.add_argument(
+        "--noise-dir",
+        type=Path,
+        metavar="DIR",
+        help="keep noise measurements here (default: $XDG_STATE_HOME/psstream/noise)",
+    )
+    parser.add_argument("--log-level", choices=logs.LEVELS, default=log_level, help="(default: %(default)s)")
+    parser.add_argument("--log-json", action="store_true", help="log one JSON object a line")
+    group, limits = parser.add_argument_group("limits"), DEFAULTS.limits
+    add_limit(group, "--max-message", limits.message_bytes, "MIB", "size of a readout or waveform")
+    add_limit(group, "--max-header", limits.header_bytes, "MIB", "size of the XML header or any other text")
+    add_limit(group, "--max-channels", limits.channels, "N", "channels of a readout")
+    add_limit(group, "--max-matrix", limits.matrix, "N", "rows or columns of a grid")
+    add_limit(group, "--max-backlog", DEFAULTS.backlog_bytes, "MIB", "data in each of a chain's queues")
+    return group
+
+
+def session_options(arguments: argparse.Namespace) -> ServiceOptions:
+    """Read the options that `add_session_options` added."""
+    return ServiceOptions(
+        record=arguments.record,
+        noise_dir=arguments.noise_dir,
+        limits=Limits(
+            arguments.max_message, arguments.max_header, arguments.max_channels, arguments.max_matrix
+        ),
+        backlog_bytes=arguments.max_backlog,
+    )
+
+
+def loader(arguments: argparse.Namespace) -> Loader:
+    """Put off reading chains and settings, which imports every gadget."""
+    return lambda: (find_chains(arguments.chain), overrides(arguments))
+
+
+def stop_on_signal(stop: Callable[[], object]) -> None:
+    """Call `stop` at the first SIGTERM or interrupt, and exit at once at the second."""
+
+    def handle(*_: object) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda received, _: os._exit(128 + received))
+        stop()
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, handle)

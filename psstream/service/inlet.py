@@ -1,0 +1,125 @@
+"""A session's input: recorded first, read ahead while the session has to wait, and ended for a reason."""
+
+import threading
+import time
+from collections import deque
+
+from psstream.service.links import TICK_SECONDS, Link
+from psstream.service.recorder import Recorder
+
+# What may pile up while the kernels compile: over 40 s of a 16-channel scan at 300 readouts a second.
+_READ_AHEAD_BYTES = 256 << 20
+_OVERHEAD_BYTES = 256
+# When the input is cut, this is enough to take in what both ends' socket buffers hold.
+_LAST_READ_SECONDS = 0.25
+_LAST_READ_BYTES = 32 << 20
+# After our last message: how long a client may stay silent, and go on sending if nothing records it.
+_LINGER_SECONDS = 3.0
+_DISCARD_SECONDS = 600.0
+
+
+class EndedError(Exception):
+    """Why a connection ends early, for a reason other than what it sent."""
+
+    def __init__(self, outcome: str, message: str) -> None:
+        super().__init__(message)
+        self.outcome = outcome
+
+
+class Inlet:
+    """Hands a session the bytes of its link."""
+
+    def __init__(
+        self, link: Link, recorder: Recorder, idle_timeout: float, stopping: threading.Event
+    ) -> None:
+        self.n_bytes = 0
+        self._link, self._recorder = link, recorder
+        self._idle_timeout, self._stopping = idle_timeout, stopping
+        self._held: deque[tuple[bytes, float]] = deque()
+        self._n_held_bytes = 0
+        self._last_heard = time.monotonic()
+        self._ending: tuple[str, str] | None = None
+
+    def read(self) -> tuple[bytes, float]:
+        """Give some bytes and when they arrived; after a short wait, there may be none.
+
+        Raises
+        ------
+        EndedError
+            Once no more will come, and all that did come has been given.
+        """
+        self._watch()
+        if not self._held:
+            if self._ending:
+                raise EndedError(*self._ending)
+            self._pull(TICK_SECONDS)
+        if not self._held:
+            return b"", 0.0
+        data, arrived = self._held.popleft()
+        self._n_held_bytes -= len(data) + _OVERHEAD_BYTES
+        return data, arrived
+
+    def read_ahead_until(self, event: threading.Event) -> None:
+        """Wait for `event` without keeping the client waiting."""
+        while not event.is_set():
+            self._watch()
+            if self._ending or self._n_held_bytes > _READ_AHEAD_BYTES:
+                event.wait()
+            else:
+                self._pull(TICK_SECONDS / 10)
+
+    def drain(self, more_expected: bool) -> None:
+        """Read on after our last message, until the client has finished.
+
+        Closing on unread bytes resets the connection, which can destroy images on their way and makes
+        Gadgetron's client abort. And after a failure, the rest of the scan still belongs in the recording.
+        """
+        self._held.clear()
+        self._last_heard = time.monotonic()
+        more_expected &= self._ending is None or self._ending[0] != "timed_out"
+        discard_seconds = _DISCARD_SECONDS if more_expected and not self._link.broken else _LINGER_SECONDS
+        deadline = self._last_heard + discard_seconds
+        while self._receive(TICK_SECONDS) != b"":
+            now, silence = time.monotonic(), min(_LINGER_SECONDS, self._idle_timeout)
+            if self._stopping.is_set():
+                deadline = min(deadline, now + _LINGER_SECONDS)
+            elif more_expected and self._recorder.active:
+                deadline, silence = max(deadline, now + _LINGER_SECONDS), self._idle_timeout
+            if now > deadline or now - self._last_heard > silence:
+                return
+
+    def _receive(self, timeout: float) -> bytes | None:
+        data = self._link.receive(timeout)
+        if data:
+            self._last_heard = time.monotonic()
+            self.n_bytes += len(data)
+            self._recorder.write(data)
+        return data
+
+    def _pull(self, timeout: float) -> None:
+        data = self._receive(timeout)
+        if data:
+            self._held.append((data, self._last_heard))
+            self._n_held_bytes += len(data) + _OVERHEAD_BYTES
+        elif data is not None:
+            self._ending = ("disconnected", "the input ended without CLOSE")
+        elif time.monotonic() - self._last_heard > self._idle_timeout:
+            self._ending = (
+                "timed_out",
+                f"the client sent nothing for {self._idle_timeout:g} s, the idle limit",
+            )
+
+    def _watch(self) -> None:
+        """Cut the input if the server is stopping, or if the client takes no images and none are saved."""
+        if self._ending:
+            return
+        if self._stopping.is_set():
+            ending = ("stopped", "the server is shutting down")
+        elif self._link.broken and not self._recorder.active:
+            ending = ("disconnected", self._link.broken)
+        else:
+            return
+        deadline, most_bytes = time.monotonic() + _LAST_READ_SECONDS, self.n_bytes + _LAST_READ_BYTES
+        while not self._ending and self.n_bytes < most_bytes and time.monotonic() < deadline:
+            self._pull(TICK_SECONDS / 10)
+        self._ending = ending

@@ -1,0 +1,196 @@
+"""The byte streams that a session runs over: a socket, or standard input and output."""
+
+import os
+import selectors
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol
+
+# How often a thread that waits for a peer looks whether it should give up. Data wake it at once.
+TICK_SECONDS = 0.1
+
+_READ_BYTES = 256 << 10
+# Python's own objects around a queued message; it bounds the number of tiny ones.
+_OVERHEAD_BYTES = 512
+_PATIENCE_WHEN_STOPPING_SECONDS = 3.0
+# A peer whose machine or cable has gone sends nothing to say so; this finds it out within a minute.
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
+
+# Unlike epoll, poll needs no descriptor of its own and takes ordinary files.
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+
+
+def selector_for(events: int, *streams: socket.socket | int) -> selectors.BaseSelector:
+    """Make a selector that waits for `events` on the given sockets or descriptors."""
+    selector = _Selector()
+    for stream in streams:
+        selector.register(stream, events)
+    return selector
+
+
+def tune(connection: socket.socket) -> None:
+    """Make a connection send each message at once, and notice a peer that has vanished."""
+    with suppress(OSError):
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _KEEP_ALIVE.items():
+            if hasattr(socket, name):
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+class Link(Protocol):
+    """Both directions of a connection. One thread receives; any may send.
+
+    Attributes
+    ----------
+    broken
+        Why nothing more can be sent, once that is so. From then on, what is sent is discarded.
+    """
+
+    broken: str | None
+
+    def receive(self, timeout: float) -> bytes | None:
+        """Give the bytes that have come: None if there are none in time, empty at the end of the input."""
+
+    def send(self, data: bytes, done: Callable[[], object] | None = None) -> None:
+        """Send in order, and call `done` once the bytes have left or have been discarded."""
+
+    def finish_sending(self) -> None:
+        """Tell the peer that nothing more will come."""
+
+    def flush(self) -> None:
+        """Wait until everything has left, or the link is broken."""
+
+
+class SocketLink:
+    """A TCP connection on which a client that reads slowly holds up nothing until a bound is reached.
+
+    A message goes out on the caller's thread if the socket takes it, so a live frame waits for no other
+    thread. Only what is left over is queued, for a thread that lives as long as the queue is not empty.
+    """
+
+    def __init__(
+        self, connection: socket.socket, unsent_bytes: int, send_timeout: float, stopping: threading.Event
+    ) -> None:
+        tune(connection)
+        connection.setblocking(False)
+        self.broken: str | None = None
+        self._socket = connection
+        self._most_bytes, self._send_timeout, self._stopping = unsent_bytes, send_timeout, stopping
+        self._readable = selector_for(selectors.EVENT_READ, connection)
+        self._writable = selector_for(selectors.EVENT_WRITE, connection)
+        self._buffer = memoryview(bytearray(_READ_BYTES))
+        self._queue: deque[tuple[memoryview, Callable[[], object] | None]] = deque()
+        self._n_queued_bytes = 0
+        self._last_progress = 0.0
+        self._changed = threading.Condition(threading.Lock())
+
+    def receive(self, timeout: float) -> bytes | None:
+        try:
+            if not self._readable.select(timeout):
+                return None
+            return bytes(self._buffer[: self._socket.recv_into(self._buffer)])
+        except BlockingIOError:
+            return None
+        except OSError:
+            return b""
+
+    def send(self, data: bytes, done: Callable[[], object] | None = None) -> None:
+        with self._changed:
+            self._wait_while(lambda: self._n_queued_bytes > self._most_bytes)
+            was_empty = not self._queue
+            self._queue.append((memoryview(data), done))
+            self._n_queued_bytes += len(data) + _OVERHEAD_BYTES
+            if was_empty or self.broken:
+                self._push()
+                if self._queue:
+                    threading.Thread(target=self._push_all, name="psstream-send", daemon=True).start()
+
+    def flush(self) -> None:
+        with self._changed:
+            self._wait_while(lambda: bool(self._queue))
+
+    def finish_sending(self) -> None:
+        self.flush()
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+
+    def _wait_while(self, blocked: Callable[[], bool]) -> None:
+        """Wait for the client to read; its time only runs while it is holding something up."""
+        began = time.monotonic()
+        while blocked():
+            patience = self._send_timeout
+            if self._stopping.is_set():
+                patience = min(patience, _PATIENCE_WHEN_STOPPING_SECONDS)
+            if time.monotonic() - max(began, self._last_progress) > patience:
+                self.broken = f"the client read nothing for {patience:g} s"
+                self._push()
+            else:
+                self._changed.wait(TICK_SECONDS)
+
+    def _push(self) -> None:
+        """Send as much as the socket takes without waiting; on a broken link, discard everything."""
+        while self._queue:
+            data, done = self._queue[0]
+            try:
+                n_sent = len(data) if self.broken else self._socket.send(data)
+            except BlockingIOError:
+                break
+            except OSError:
+                self.broken = "the client closed the connection before it had taken everything"
+                continue
+            self._last_progress = time.monotonic()
+            self._n_queued_bytes -= n_sent
+            if n_sent < len(data):
+                self._queue[0] = (data[n_sent:], done)
+                break
+            self._queue.popleft()
+            self._n_queued_bytes -= _OVERHEAD_BYTES
+            if done:
+                done()
+        self._changed.notify_all()
+
+    def _push_all(self) -> None:
+        while True:
+            self._writable.select(TICK_SECONDS)
+            with self._changed:
+                self._push()
+                if not self._queue:
+                    return
+
+
+class PipeLink:
+    """Two descriptors. The next program in a pipeline sets the pace, so sending waits without a limit."""
+
+    def __init__(self, source: int, target: int) -> None:
+        self.broken: str | None = None
+        self._source, self._target = source, target
+        self._readable = selector_for(selectors.EVENT_READ, source)
+        self._writable = selector_for(selectors.EVENT_WRITE, target)
+        self._lock = threading.Lock()
+
+    def receive(self, timeout: float) -> bytes | None:
+        return os.read(self._source, _READ_BYTES) if self._readable.select(timeout) else None
+
+    def send(self, data: bytes, done: Callable[[], object] | None = None) -> None:
+        rest = memoryview(data)
+        with self._lock:
+            while rest and not self.broken:
+                try:
+                    rest = rest[os.write(self._target, rest) :]
+                except BlockingIOError:
+                    self._writable.select()
+                except OSError as error:
+                    self.broken = f"the output cannot be written: {error.strerror}"
+        if done:
+            done()
+
+    def flush(self) -> None:
+        pass
+
+    def finish_sending(self) -> None:
+        os.close(self._target)

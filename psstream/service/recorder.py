@@ -1,0 +1,94 @@
+"""Keeping a connection's raw bytes and its images on disk. Trouble here is reported and never raised."""
+
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from io import FileIO
+from pathlib import Path
+
+from psstream.mrd import Image, ImageWriter
+
+_MOST_WAITING_IMAGES = 128
+
+
+class Recorder:
+    """Writes ``<time>-<scan id>.mrd`` as the bytes come, and ``<time>-<scan id>.images.h5`` at the end.
+
+    The names hold nothing from the wire. Without a folder, nothing is kept.
+    """
+
+    def __init__(self, folder: str | Path | None, scan_id: str, warn: Callable[[str], object]) -> None:
+        self.active = folder is not None
+        self._folder = folder
+        self._path = Path(folder or "", f"{time.strftime('%Y%m%d-%H%M%S')}-{scan_id}.mrd")
+        self._warn = warn
+        self._file: FileIO | None = None
+        self._images: queue.Queue[Image | None] = queue.Queue(_MOST_WAITING_IMAGES)
+        self._saver: threading.Thread | None = None
+
+    @property
+    def name(self) -> str | None:
+        """The name of the raw file, if it is being written."""
+        return self._path.name if self.active else None
+
+    def write(self, data: bytes) -> None:
+        """Hand bytes to the operating system unbuffered, so that they outlive even a killed process."""
+        if not self.active:
+            return
+        try:
+            self._file = self._file or FileIO(self._path, "x")
+            rest = memoryview(data)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            # A stream with a hole in it cannot be read past the hole, so there is no trying again.
+            self.active = False
+            self._warn(f"recording has stopped: {error.strerror}; imaging goes on")
+
+    def close(self, keep: bool) -> None:
+        """Finish the raw file, or remove it."""
+        if self._file is None:
+            return
+        try:
+            with self._file:
+                keep = keep and self._file.tell() > 0
+                if keep:
+                    os.fsync(self._file.fileno())
+        except OSError as error:
+            self._warn(f"the recording may be incomplete: {error.strerror}")
+        if not keep:
+            with suppress(OSError):
+                self._path.unlink()
+
+    def save(self, image: Image, header_xml: bytes) -> None:
+        """Add an image to the scan's file, on another thread, since HDF5 is too slow for a live frame."""
+        if self._folder is None:
+            return
+        if self._saver is None:
+            self._saver = threading.Thread(
+                target=self._save_all, args=(header_xml,), name="psstream-save", daemon=True
+            )
+            self._saver.start()
+        self._images.put(image)
+
+    def finish_images(self) -> None:
+        """Wait until the file of images is complete and in place."""
+        if self._saver:
+            self._images.put(None)
+            self._saver.join()
+            self._folder = self._saver = None
+
+    def _save_all(self, header_xml: bytes) -> None:
+        images = iter(self._images.get, None)
+        try:
+            with ImageWriter(self._path.with_suffix(".images.h5"), header_xml) as writer:
+                for image in images:
+                    writer.append(image)
+        except Exception as error:
+            reason = error.strerror if isinstance(error, OSError) and error.strerror else error
+            self._warn(f"images are no longer being saved: {reason}; imaging goes on")
+            for _ in images:
+                pass

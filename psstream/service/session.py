@@ -1,0 +1,265 @@
+"""One connection, from its first byte to its last."""
+
+import logging
+import secrets
+from functools import partial
+
+from psstream import mrd
+from psstream.pipeline import ChainRun, ConfigError, GadgetError, Notice, Output, Scan, ScanReport
+from psstream.service.answers import answer_noise_query, answer_query
+from psstream.service.engine import Engine
+from psstream.service.inlet import EndedError, Inlet
+from psstream.service.links import Link
+from psstream.service.recorder import Recorder
+from psstream.service.request import Request
+
+_log = logging.getLogger(__name__)
+
+
+def text_message(level: str, text: str) -> bytes:
+    """Encode a log line as python-ismrmrd-server does, with the newline that Gadgetron's client needs."""
+    return mrd.encode(mrd.Text(f"{level.upper():<8} {text}\n"))
+
+
+class Session:
+    """Reads a client's messages, runs its scan through a chain, and sends back images, text and CLOSE.
+
+    However the input ends, what has arrived is solved, sent and saved before the client is told why.
+
+    Parameters
+    ----------
+    piped
+        Keep to the conventions of MRD's stream tools: echo the header, and take the end of the input for
+        CLOSE.
+
+    Attributes
+    ----------
+    outcome
+        "completed", "failed", "disconnected", "timed_out", "stopped" or "refused".
+    problem
+        What went wrong, unless the session completed.
+    was_scan
+        It sent a header, and was given a place among the running scans.
+    """
+
+    def __init__(self, engine: Engine, link: Link, piped: bool = False) -> None:
+        self.outcome = "completed"
+        self.problem: str | None = None
+        self._engine, self._link, self._piped = engine, link, piped
+        self._report = ScanReport(secrets.token_hex(4))
+        self._log = logging.LoggerAdapter(_log, {"scan": self._report.scan_id})
+        self._recorder = Recorder(engine.options.record, self._report.scan_id, self._warn)
+        self._inlet = Inlet(link, self._recorder, engine.options.idle_timeout, engine.stopping)
+        self._order = mrd.Order()
+        self._request = Request()
+        self._header: mrd.ScanHeader | None = None
+        self._chain_run: ChainRun | None = None
+        self.was_scan = False
+        self._has_readouts = False
+        self._early_warnings: list[str] = []
+
+    def run(self) -> None:
+        """Serve the connection to its end."""
+        try:
+            try:
+                self._converse()
+            except Exception as error:
+                self._note(error)
+            try:
+                self._finish_scan()
+            except Exception as error:
+                self._note(error)
+            self._conclude()
+            self._take_leave()
+        finally:
+            self._recorder.close(keep=self.was_scan or self.problem is not None)
+            # They point back here, and their buffers should not have to wait for the cycle collector.
+            del self._recorder, self._inlet
+
+    def _converse(self) -> None:
+        decoder = mrd.Decoder(self._engine.options.limits)
+        while not (self._chain_run and self._chain_run.error):
+            try:
+                data, arrived = self._inlet.read()
+            except EndedError as ending:
+                if ending.outcome == "disconnected" and decoder.n_pending_bytes and not self._link.broken:
+                    raise EndedError("disconnected", "the input ended in the middle of a message") from None
+                if ending.outcome == "disconnected" and self._piped and not self._link.broken:
+                    return self._on_close()
+                raise
+            for message in decoder.feed(data):
+                self._order.advance(message)
+                if isinstance(message, mrd.Close):
+                    return self._on_close()
+                self._handle(message, arrived)
+
+    def _handle(self, message: mrd.Message, arrived: float) -> None:
+        match message:
+            case mrd.Acquisition() | mrd.Waveform():
+                self._on_data(message, arrived)
+            case mrd.ConfigName() | mrd.ConfigText():
+                self._on_config(mrd.read_config(message))
+            case mrd.HeaderText(xml) if self._request.config.purpose in ("scan", "noise", "foreign"):
+                self._on_header(xml)
+            case mrd.Text(text):
+                self._on_text(text)
+            case mrd.Query():
+                self._link.send(mrd.encode(answer_query(message)))
+
+    def _on_config(self, config: mrd.Config) -> None:
+        self._request.config = config
+        if config.purpose == "noise query":
+            self._link.send(mrd.encode(answer_noise_query(self._engine.noise_store, config.name)))
+        elif config.purpose == "scan":
+            if self._engine.full:
+                raise self._refusal()
+            self._inlet.read_ahead_until(self._engine.loaded)
+            if config.parameters:
+                self._request.add_json(config.parameters)
+            self._request.chain(self._engine)
+
+    def _on_header(self, xml: bytes) -> None:
+        if self._piped:
+            self._link.send(mrd.encode(mrd.HeaderText(xml)))
+        if not self._engine.admit(self._report):
+            raise self._refusal()
+        self.was_scan = True
+        name = self._recorder.name
+        self._log.info("Scan started%s", f", recorded as {name}" if name else "")
+        for warning in self._early_warnings:
+            self._tell("warning", warning)
+        if self._request.config.purpose == "foreign":
+            raise ConfigError(
+                "the config text is a chain of Gadgetron's gadgets; send the name psstream instead"
+            )
+        header = mrd.parse_header(xml)
+        self._engine.options.limits.check_header(header)
+        self._header = header
+
+    def _on_text(self, text: str) -> None:
+        # The text itself is never logged or quoted: it may name the patient.
+        if not mrd.is_json(text):
+            if self._order.phase is mrd.Phase.DESCRIBED and text.strip() and self._request.parameters is None:
+                self._warn('the text after the header was ignored: settings look like {"parameters": {...}}')
+        elif self._chain_run or not self._request.add_json(text):
+            self._warn("JSON settings were ignored: they are taken once, before the first readout")
+        else:
+            self._inlet.read_ahead_until(self._engine.loaded)
+            self._request.settings(self._engine, self._header, self._warn)
+
+    def _on_data(self, message: mrd.Acquisition | mrd.Waveform, arrived: float) -> None:
+        chain_run = self._chain_run or self._start_chain()
+        if isinstance(message, mrd.Acquisition):
+            if self._request.config.purpose == "noise" and not message.header.flags & mrd.Flag.NOISE:
+                self._report.tally("skipped", "adjustment")
+                return
+            self._has_readouts = True
+        chain_run.put(message, arrived)
+
+    def _start_chain(self) -> ChainRun:
+        engine = self._engine
+        if self._header is None:
+            raise ConfigError("this config only asks about the server and takes no readouts; use psstream")
+        self._inlet.read_ahead_until(engine.loaded)
+        settings = self._request.settings(engine, self._header, self._warn)
+        self._inlet.read_ahead_until(engine.warm)
+        scan = Scan(self._header, settings, self._report, engine.noise_store)
+        sink = partial(self._emit, self._header.xml)
+        self._chain_run = ChainRun(self._request.chain(engine), scan, sink, engine.options.backlog_bytes)
+        return self._chain_run
+
+    def _on_close(self) -> None:
+        if self._piped and not self.was_scan:
+            raise mrd.MrdError("the input ended before a header")
+        if self.was_scan and not self._has_readouts:
+            if self._request.config.purpose == "noise":
+                return self._warn("the adjustment scan has no noise readouts, so no noise was kept")
+            self._inlet.read_ahead_until(self._engine.loaded)
+            self._request.settings(self._engine, self._header, self._warn)
+            raise mrd.MrdError("the scan has no readouts")
+
+    def _emit(self, header_xml: bytes, item: Output | Notice) -> None:
+        if isinstance(item, Notice):
+            self._log.log(logging.getLevelNamesMapping()[item.level.upper()], "%s", item.text)
+            return self._tell(item.level, item.text)
+        if self._request.config.external and item.image.data.dtype == "int16":
+            raise ConfigError("Gadgetron cannot read int16 images from an external module")
+        encoded = mrd.encode(item.image)
+        self._link.send(encoded, partial(self._report.delivered, item))
+        self._engine.monitor.image_sent(self._report, item, encoded)
+        self._recorder.save(item.image, header_xml)
+
+    def _warn(self, text: str) -> None:
+        if self._report.warn(text):
+            self._log.warning("%s", text)
+            # Until the header, this may be a noise query, where any text aborts Gadgetron's client.
+            if self.was_scan:
+                self._tell("warning", text)
+            else:
+                self._early_warnings.append(text)
+
+    def _tell(self, level: str, text: str) -> None:
+        # Text is fatal to Gadgetron when it comes from an external module.
+        if not self._request.config.external:
+            self._link.send(text_message(level, text))
+
+    def _refusal(self) -> EndedError:
+        most = self._engine.options.max_scans
+        return EndedError("refused", f"the server is busy: it is at its limit of {most} scans at once")
+
+    def _note(self, error: Exception) -> None:
+        """Keep the first thing that went wrong, which is the cause of any others."""
+        expected = isinstance(error, EndedError | GadgetError | ValueError | OSError)
+        if not expected:
+            self._log.error("Internal error", exc_info=error)
+        text = str(error) if expected else f"internal error: {error!r}"
+        if self.problem is None:
+            self.outcome, self.problem = error.outcome if isinstance(error, EndedError) else "failed", text
+        elif text != self.problem:
+            self.problem += f"; then {text}"
+
+    def _finish_scan(self) -> None:
+        try:
+            if self._chain_run and (self._has_readouts or self._chain_run.error):
+                self._chain_run.finish()
+            elif self._chain_run:
+                self._chain_run.abort()
+        finally:
+            self._chain_run = None
+            self._recorder.finish_images()
+            self._link.flush()
+        if self._link.broken and self.was_scan and self.problem is None:
+            raise EndedError("disconnected", self._link.broken)
+
+    def _conclude(self) -> None:
+        """Make the result known, and free the scan's place, before the client can act on our CLOSE."""
+        monitor = self._engine.monitor
+        if self.outcome == "refused":
+            monitor.refused()
+            self._log.warning("Scan refused: %s", self.problem)
+        # A connection that never sent a byte is a probe, and one that only asked is no scan either.
+        elif self.was_scan or (self.problem and self._inlet.n_bytes):
+            if not self.was_scan:
+                monitor.scan_started(self._report)
+            self._report.end(self.outcome, self.problem)
+            monitor.scan_ended(self._report)
+            status = self._report.snapshot()
+            figures = f"{status.readouts} readouts, {status.frames} frames, {status.duration_s:.1f} s"
+            # The caller of a pipe prints the problem itself.
+            level = logging.ERROR if self.problem and not self._piped else logging.INFO
+            self._log.log(
+                level, "Scan %s (%s)%s", self.outcome, figures, f": {self.problem}" if self.problem else ""
+            )
+
+    def _take_leave(self) -> None:
+        external = self._request.config.external
+        if self.problem and external:
+            self._link.send(mrd.encode(mrd.ErrorText(f"psstream: {self.problem}")))
+        elif self.problem:
+            self._tell("error", self.problem)
+        if not (self.problem and self._engine.options.drop_on_error and not external):
+            self._link.send(mrd.encode(mrd.Close()))
+        self._link.finish_sending()
+        more_expected = self._order.phase is not mrd.Phase.CLOSED
+        if not self._piped or (more_expected and self._recorder.active):
+            self._inlet.drain(more_expected)
