@@ -31,15 +31,20 @@ def decode_text(data: bytes) -> str:
     """
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data[len(mark) :].decode(encoding, "replace").partition("\0")[0]
+            return _decode_wide(data[len(mark) :], encoding)
     for pattern, encoding in _UNMARKED:
         if pattern.match(data):
-            return data.decode(encoding, "replace").partition("\0")[0]
+            return _decode_wide(data, encoding)
     data = data.partition(b"\0")[0].removeprefix(codecs.BOM_UTF8)
     try:
         return data.decode()
     except UnicodeDecodeError:
         return data.decode("latin-1")
+
+
+def _decode_wide(data: bytes, encoding: str) -> str:
+    # A peer that takes the text for bytes ends it with a single NUL, which the padding makes a whole one.
+    return (data + bytes(-len(data) % 4)).decode(encoding, "replace").partition("\0")[0]
 
 
 def quote(text: str, longest: int = 60) -> str:
