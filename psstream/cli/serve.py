@@ -2,20 +2,15 @@
 
 import argparse
 import logging
-import os
 import queue
-import sys
 from contextlib import suppress
 from dataclasses import replace
 
 from psstream.cli import serving
 from psstream.cli.common import from_environment
 from psstream.cli.serving import DEFAULTS, add_limit
-from psstream.service import Service, logs
+from psstream.service import logs
 
-# A thread that wants the interpreter waits this long for another to yield it; Python's 5 ms is a third of
-# a frame, and a live frame passes through several threads.
-_SWITCH_SECONDS = 0.0005
 _WATCH_SECONDS = 0.05
 
 _log = logging.getLogger(__name__)
@@ -69,7 +64,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Serve until a signal comes."""
     logs.configure(arguments.log_level, arguments.log_json)
-    sys.setswitchinterval(_SWITCH_SECONDS)
     same_name = ["host", "port", "http_host", "http_port", "zmq_host", "zmq_port", "token", "drop_on_error"]
     same_name += ["max_scans", "max_connections", "idle_timeout", "send_timeout"]
     options = replace(
@@ -81,8 +75,8 @@ def run(arguments: argparse.Namespace) -> int:
     # Unlike an event, this queue is safe to use from a signal handler.
     signals: queue.SimpleQueue[None] = queue.SimpleQueue()
     serving.stop_on_signal(lambda: signals.put(None))
-    with Service(options, serving.loader(arguments)) as service:
-        _print_ports(service)
+    with serving.running(options, serving.loader(arguments)) as service:
+        serving.print_ports(service)
         while signals.empty() and not service.wait_ready(_WATCH_SECONDS):
             pass
         if signals.empty():
@@ -92,19 +86,4 @@ def run(arguments: argparse.Namespace) -> int:
             with suppress(queue.Empty):
                 signals.put(signals.get(timeout=10 * _WATCH_SECONDS))
         _log.info("Stopping")
-    if not service.wait_ready(0):
-        # The compiler cannot be interrupted, and would crash if the interpreter were taken down around it.
-        os._exit(0)
     return 0
-
-
-def _print_ports(service: Service) -> None:
-    options = service.options
-
-    def address(host: str | None, port: int) -> str:
-        host = host or options.host
-        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-    print(f"MRD     {address(None, service.port)}")
-    print(f"HTTP    http://{address(options.http_host, service.http_port)}")
-    print(f"ZeroMQ  tcp://{address(options.zmq_host, service.zmq_port)}", flush=True)

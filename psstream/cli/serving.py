@@ -1,19 +1,24 @@
-"""What `serve` and `pipe` share: options for sessions, and stopping on a signal."""
+"""What the commands that serve scans share: their options, and starting and stopping."""
 
 import argparse
 import os
 import signal
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from psstream.cli.common import add_settings, overrides
 from psstream.mrd import Limits
 from psstream.pipeline import find_chains
-from psstream.service import ServiceOptions, logs
+from psstream.service import Service, ServiceOptions, logs
 from psstream.service.engine import Loader
 
 DEFAULTS = ServiceOptions()
 _MEBIBYTE = 1 << 20
+# A thread that wants the interpreter waits this long for another to yield it; Python's 5 ms is a third of
+# a frame, and a live frame passes through several threads.
+_SWITCH_SECONDS = 0.0005
 
 
 def bounded(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:
@@ -90,3 +95,39 @@ def stop_on_signal(stop: Callable[[], object]) -> None:
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, handle)
+
+
+@contextmanager
+def running(options: ServiceOptions, load: Loader | None = None) -> Iterator[Service]:
+    """Run a service as this process's main job. Leaving before its kernels are warm ends the process."""
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    service, status = Service(options, load), 1
+    with ExitStack() as stack:
+        stack.enter_context(service)
+        try:
+            yield service
+            status = 0
+        except KeyboardInterrupt:
+            status = 128 + signal.SIGINT
+            raise
+        finally:
+            stack.close()
+            if not service.wait_ready(0):
+                # The compiler cannot be interrupted, and would crash if Python were taken down around it.
+                if status == 1:
+                    print(f"psstream: error: {sys.exception()}", file=sys.stderr)
+                sys.stdout.flush()
+                os._exit(status)
+
+
+def print_ports(service: Service) -> None:
+    """Say where the service listens."""
+    options = service.options
+
+    def address(host: str | None, port: int) -> str:
+        host = host or options.host
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+    print(f"MRD     {address(None, service.port)}")
+    print(f"HTTP    http://{address(options.http_host, service.http_port)}")
+    print(f"ZeroMQ  tcp://{address(options.zmq_host, service.zmq_port)}", flush=True)
