@@ -15,7 +15,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 class _ListSettings(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, *_: object) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, *_: object) -> None:
         for setting in find_chains(getattr(namespace, "chain", ())).default.declared.values():
             default = "auto" if setting.default is None else str(setting.default).lower()
             allowed = ", ".join(setting.choices)

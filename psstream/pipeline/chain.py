@@ -6,13 +6,10 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
-from psstream.mrd import ScanHeader
+from psstream.mrd import CHAIN_PARAMETERS, ScanHeader
 from psstream.pipeline.errors import ConfigError
 from psstream.pipeline.gadget import Gadget
 from psstream.pipeline.settings import Setting, Settings, json_parameters, unknown_setting
-
-# Open Recon puts the choice of chain among the parameters.
-_CONFIG_PARAMETERS = ("config", "customconfig")
 
 
 @dataclass(frozen=True)
@@ -48,6 +45,7 @@ class Chain:
         header: ScanHeader | None = None,
         json_text: str | None = None,
         warn: Callable[[str], object] = lambda text: None,
+        fixed: Mapping[str, Any] | None = None,
     ) -> Settings:
         """Combine the sources of settings, weakest first: defaults, chain file, then the arguments.
 
@@ -65,8 +63,9 @@ class Chain:
         for name, value in (json_parameters(json_text) if json_text else {}).items():
             if name in declared:
                 given.append((name, value))
-            elif name not in _CONFIG_PARAMETERS:
+            elif name not in CHAIN_PARAMETERS:
                 warn(unknown_setting(name, declared))
+        given += [(name, value) for name, value in (fixed or {}).items() if name in declared]
         settings = MappingProxyType({name: declared[name].parse(value) for name, value in given})
         for link in self.links:
             link.gadget.check(settings)

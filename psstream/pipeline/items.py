@@ -48,11 +48,11 @@ class Readout:
     data
         complex64 (coil, sample); after `regrid`, (coil, column) in image space along the readout.
     row
-        Its place on the phase-encoding grid, whose centre is at `n_rows // 2`.
+        Its place on the phase-encoding grid, whose centre is at `n_rows // 2`; -1 for a navigator off it.
     seconds
         Time since the first readout, on the scan's own clock.
     usable
-        False for a dropped readout, which travels on as zeros so that frames keep their places.
+        False for a readout that was not finite. It travels on as zeros, in case it marks a frame's start.
     """
 
     header: AcquisitionHeader
@@ -70,10 +70,19 @@ class Readout:
 
 @dataclass(slots=True)
 class Stamp:
-    """Which frame this is: its series, number from 0, first readout's header and times in seconds."""
+    """Which frame this is. Header and times are those of its first readout; see `Readout`.
+
+    Attributes
+    ----------
+    index
+        Its number in its series, from 0.
+    repetition
+        The scan's own counter where that marks the frames, else `index`.
+    """
 
     key: SeriesKey
     index: int
+    repetition: int
     header: AcquisitionHeader
     seconds: float
     arrived: float
@@ -93,12 +102,24 @@ class Navigator:
 
 @dataclass(slots=True)
 class Pictures:
-    """Consecutive reconstructed frames of one series, complex64 (frame, row, column), in the data's units."""
+    """Consecutive reconstructed frames of one series.
+
+    Attributes
+    ----------
+    data
+        complex64 (frame, row, column), in the units of the (whitened) readouts.
+    ordinal
+        The series' place among the scan's slices, contrasts and sets, from 0.
+    field_of_view_mm
+        Along readout, phase encoding and slice.
+    """
 
     kind: OutputKind
     stamps: list[Stamp]
     data: np.ndarray
+    ordinal: int
     frame_seconds: float
+    field_of_view_mm: tuple[float, float, float]
     warming_up: bool = False
 
     @property

@@ -22,6 +22,8 @@ class Noise:
     ----------
     covariance
         complex128 (coil, coil), the mean of n·nᴴ.
+    n_samples
+        The samples of each channel that it was estimated from.
     dwell_us
         The dwell time at which it was measured; 0 if unknown.
     coil_labels
@@ -29,6 +31,7 @@ class Noise:
     """
 
     covariance: np.ndarray
+    n_samples: int
     dwell_us: float
     coil_labels: tuple[str, ...] = ()
 
@@ -50,6 +53,7 @@ class NoiseStore:
                 file,
                 version=_FORMAT_VERSION,
                 covariance=noise.covariance,
+                n_samples=noise.n_samples,
                 dwell_us=noise.dwell_us,
                 coil_labels=np.array(noise.coil_labels, dtype=str),
             )
@@ -66,7 +70,9 @@ class NoiseStore:
                 if stored["version"] != _FORMAT_VERSION:
                     raise ValueError(f"its format version is {stored['version']}")
                 labels = tuple(map(str, stored["coil_labels"]))
-                return Noise(stored["covariance"], float(stored["dwell_us"]), labels)
+                return Noise(
+                    stored["covariance"], int(stored["n_samples"]), float(stored["dwell_us"]), labels
+                )
         except FileNotFoundError:
             return None
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:

@@ -55,7 +55,9 @@ class Calibration:
             raise ValueError("there is no imaging readout with signal in it")
         # Sequences often leave the navigator's row out of the imaging order. It is the most important row,
         # so navigators stand in there: twice as often as other rows come up, since more would slow CG.
-        self._lent = ~np.isin(frames[0].navigator.rows, imaging.rows)
+        rows = frames[0].navigator.rows
+        # Far from the centre, a navigator's line number is more likely unset than true.
+        self._lent = ~np.isin(rows, imaging.rows) & (np.abs(rows - n_rows // 2) <= n_rows // 4)
         self._lending_period = max(1, len(frames) * n_rows // (2 * len(imaging)))
         lines = Lines.joined([imaging, frames[0].navigator[self._lent]])
         # Squares of raw samples may not fit in single precision.

@@ -19,16 +19,30 @@ def dead_channels(covariance: np.ndarray) -> np.ndarray:
     return power <= _DEAD * np.median(power)
 
 
-def whitener(covariance: np.ndarray) -> np.ndarray:
+def whitener(covariance: np.ndarray, n_samples: float = np.inf) -> np.ndarray:
     """Find the (coil, coil) matrix that leaves independent noise of variance 1.
 
     Dead channels, and combinations of channels that cancel, become zero instead of being amplified.
+    Differences between channels that `n_samples` could show by chance are shrunk away (James-Stein),
+    since whitening by them would only shade the image.
     """
-    deviation = np.sqrt(covariance.diagonal().real)
-    gain = np.divide(1, deviation, out=np.zeros_like(deviation), where=~dead_channels(covariance))
-    values, vectors = np.linalg.eigh(covariance * np.outer(gain, gain))
+    alive = np.flatnonzero(~dead_channels(covariance))
+    power = covariance.diagonal().real[alive]
+    correlation = covariance[np.ix_(alive, alive)] / np.sqrt(np.outer(power, power))
+    values, vectors = np.linalg.eigh(correlation)
     kept = values > _DEAD * values[-1]
-    return (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].conj().T * gain
+    values = 1 + _shrunk(values - 1, len(alive) * (len(alive) - 1) / n_samples)
+    logarithms = np.log(power)
+    logarithms = logarithms.mean() + _shrunk(logarithms - logarithms.mean(), (len(alive) - 1) / n_samples)
+    matrix = np.zeros(covariance.shape, complex)
+    decorrelate = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].conj().T
+    matrix[np.ix_(alive, alive)] = decorrelate * np.exp(-logarithms / 2)
+    return matrix
+
+
+def _shrunk(departures: np.ndarray, energy_by_chance: float) -> np.ndarray:
+    energy = float(np.sum(departures**2))
+    return departures * max(0.0, 1 - energy_by_chance / energy) if energy else departures
 
 
 def pool_columns(products: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The Fourier convention: unitary, with the origin at index n // 2 in both domains."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.fft
 
@@ -34,3 +36,20 @@ def resample(images: np.ndarray, length: int, axis: int) -> np.ndarray:
         return images
     gain = (length / images.shape[axis]) ** 0.5
     return to_image(resize(to_kspace(images, axis), length, axis), axis) * gain
+
+
+def readout_to_image(samples: np.ndarray, centre: int, n_encoded: int, n_columns: int) -> np.ndarray:
+    """Transform (coil, sample), with k = 0 at sample `centre`, and keep the central columns.
+
+    It equals padding or cropping to `n_encoded` about the centre, `to_image` and `resize`, in fewer passes.
+    """
+    first = max(0, centre - n_encoded // 2)
+    samples = samples[:, first : max(first, centre - n_encoded // 2 + n_encoded)]
+    columns, phases = _central_columns(centre - first, n_encoded, n_columns)
+    return scipy.fft.ifft(samples, n_encoded, norm="ortho").take(columns, axis=1) * phases
+
+
+@lru_cache(maxsize=64)
+def _central_columns(centre: int, n_encoded: int, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
+    places = np.arange(n_columns) - n_columns // 2
+    return places % n_encoded, np.exp(-2j * np.pi * centre * places / n_encoded).astype(np.complex64)

@@ -97,7 +97,7 @@ def prepare(
     if not is_navigator[0]:
         raise ValueError("the first readout must be a navigator")
     if noise is not None and noise.any():
-        kspace = whitener(noise_covariance(noise)).astype(np.complex64) @ kspace
+        kspace = whitener(noise_covariance(noise), noise.shape[1]).astype(np.complex64) @ kspace
     else:
         noise = None
     lines = Lines(to_image(kspace.astype(np.complex64, copy=False), -1), np.asarray(rows, int))

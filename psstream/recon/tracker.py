@@ -147,3 +147,12 @@ class Tracker:
                 data = [self.frames[places[line]].imaging.data[line - starts[places[line]]] for line in here]
                 weights = self.basis.vectors[places[here]].conj().T
                 self.projected[row, : len(weights)] = combine(weights, np.stack(data))
+
+
+def carried(
+    coefficients: np.ndarray, old_maps: np.ndarray, carry: np.ndarray, new_maps: np.ndarray
+) -> np.ndarray:
+    """Express the last solution in the new basis and the new maps, as the start of the next solve."""
+    start = combine(carry, coefficients)
+    start *= (new_maps.conj() * old_maps).sum(0)
+    return start

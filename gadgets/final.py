@@ -1,0 +1,94 @@
+"""Solves the whole scan again at its end."""
+
+import pickle
+import tempfile
+import time
+from collections.abc import Iterator
+
+from psstream.gadgets import settings
+from psstream.gadgets.items import Gathered, Series
+from psstream.gadgets.solve import report_solve
+from psstream.pipeline import Gadget, Notice, Scan, SeriesKey
+from psstream.recon import Movie, Problem, get_method
+from psstream.recon.threads import spans
+
+# A longer scan is solved in equal parts. One basis gains nothing from more frames than this anyway.
+MOST_FRAMES_AT_ONCE = 4096
+_MOST_BYTES_AT_ONCE = 128 << 20
+_SPOOL_MEMORY_BYTES = 16 << 20
+
+
+class _Spool:
+    """The frames of one series, in a temporary file once they outgrow a little memory."""
+
+    def __init__(self, series: Series) -> None:
+        self.series = series
+        self.n_frames = self.n_bytes = 0
+        self.file = tempfile.SpooledTemporaryFile(_SPOOL_MEMORY_BYTES, buffering=0)  # noqa: SIM115
+
+    def add(self, item: Gathered) -> None:
+        record = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+        if self.file.write(record) != len(record):
+            raise OSError("the disk is full")
+        self.n_frames += 1
+        self.n_bytes += item.nbytes
+
+    def parts(self) -> list[int]:
+        """Count the frames in each part."""
+        n_parts = max(-(-self.n_frames // MOST_FRAMES_AT_ONCE), -(-self.n_bytes // _MOST_BYTES_AT_ONCE), 1)
+        n_parts = min(n_parts, self.n_frames)
+        return [(self.n_frames + part) // n_parts for part in range(n_parts)]
+
+
+class Final(Gadget):
+    """Emits every frame once more, from a solve that has seen the future too."""
+
+    accepts = (Series, Gathered)
+    settings = (settings.METHOD, settings.RANK, settings.LAMBDA)
+
+    def __init__(self, scan: Scan) -> None:
+        super().__init__(scan)
+        self._spools: dict[SeriesKey, _Spool] = {}
+        self._failure: str | None = None
+
+    def process(self, item: Series | Gathered) -> Iterator[Notice]:
+        if isinstance(item, Series):
+            self._spools[item.key] = _Spool(item)
+        elif self._failure is None:
+            try:
+                self._spools[item.stamp.key].add(item)
+            except OSError as error:
+                # Window and live frames do not need the file, so the scan goes on.
+                self._failure = f"the final images end early, as a temporary file cannot be written: {error}"
+                yield Notice("warning", self._failure)
+
+    def finish(self) -> Iterator[object]:
+        for spool in self._spools.values():
+            parts = spool.parts()
+            if len(parts) > 1:
+                yield Notice("info", f"the {spool.n_frames} final frames are solved in {len(parts)} parts")
+            spool.file.seek(0)
+            for n_frames in parts:
+                yield from self._solve(spool, n_frames)
+        if self._failure:
+            raise ValueError(self._failure)
+
+    def close(self) -> None:
+        for spool in self._spools.values():
+            spool.file.close()
+
+    def _solve(self, spool: _Spool, n_frames: int) -> Iterator[object]:
+        began, series, chosen = time.perf_counter(), spool.series, self.scan.settings
+        gathered = [pickle.load(spool.file) for _ in range(n_frames)]
+        stamps = [item.stamp for item in gathered]
+        problem = Problem.of(
+            [item.frame for item in gathered], series.grid.rows.solved, series.levels, chosen["rank"]
+        )
+        del gathered
+        movie = get_method(chosen["method"]).run(problem, chosen["lambda"], self.scan.progress)
+        yield from report_solve(self.scan, movie, began, None)
+        if movie.vectors is not None:
+            yield from series.pictures("final", stamps, Movie(series.to_image(movie.images), movie.vectors))
+        else:
+            for part in spans(n_frames, 32):
+                yield from series.pictures("final", stamps[part], Movie(series.to_image(movie.images[part])))

@@ -1,0 +1,136 @@
+"""Items that only the built-in gadgets pass among themselves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from psstream.gadgets.grid import Grid
+from psstream.pipeline import OutputKind, Pictures, SeriesKey, Stamp
+from psstream.recon.basis import Basis
+from psstream.recon.calibration import Levels
+from psstream.recon.frames import Frame
+from psstream.recon.system import Movie, System
+
+_PICTURES_BYTES = 4 << 20
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """Says that the readouts which follow have noise of variance 1."""
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """A whole frame."""
+
+    stamp: Stamp
+    frame: Frame
+
+    @property
+    def nbytes(self) -> int:
+        return self.frame.nbytes
+
+
+@dataclass(frozen=True)
+class Pause:
+    """Says that a series has fallen silent while others go on, as when slices come in sequence."""
+
+    key: SeriesKey
+
+
+@dataclass(frozen=True)
+class Series:
+    """What the warm-up fixed for one slice, contrast and set. It goes ahead of the first frame.
+
+    Attributes
+    ----------
+    n_warm_up
+        Frames in the first solve.
+    first
+        The first frame's stamp, which ties the scan's clock to ours.
+    """
+
+    ordinal: int
+    grid: Grid
+    levels: Levels
+    frame_seconds: float
+    n_warm_up: int
+    first: Stamp
+
+    @property
+    def key(self) -> SeriesKey:
+        return self.first.key
+
+    def frames_in(self, seconds: float) -> int:
+        """Count the frames in a stretch of time; at least one."""
+        return max(1, round(seconds / self.frame_seconds))
+
+    def to_image(self, images: np.ndarray) -> np.ndarray:
+        """Bring (..., row, column) from the solver's grid and scale to the image's grid and units."""
+        return self.grid.to_image(images) * (1 / self.levels.gain)
+
+    def pictures(
+        self, kind: OutputKind, stamps: list[Stamp], movie: Movie, warming_up: bool = False
+    ) -> Iterator[Pictures]:
+        """Expand the last frames of a movie that `to_image` has been applied to, a few at a time."""
+        size, skipped = max(1, _PICTURES_BYTES // movie.images[0].nbytes), len(movie) - len(stamps)
+        extent = self.grid.field_of_view_mm
+        for start in range(0, len(stamps), size):
+            data = movie.frames(slice(skipped + start, skipped + start + size))
+            yield Pictures(
+                kind, stamps[start : start + size], data, self.ordinal, self.frame_seconds, extent, warming_up
+            )
+
+
+@dataclass(frozen=True)
+class Hop:
+    """The frames of one acquisition window, and the navigator after them if there is one."""
+
+    series: Series
+    frames: list[Gathered]
+    following: np.ndarray | None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(frame.nbytes for frame in self.frames)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The system of the history that ends with the frames in `stamps`.
+
+    Attributes
+    ----------
+    carry
+        Takes the last solution into this basis; None if there is none to carry.
+    unexplained
+        The share of a navigator's norm that the basis typically leaves over in its own frames.
+    began
+        When work on this hop began, on `time.perf_counter`.
+    """
+
+    series: Series
+    stamps: list[Stamp]
+    system: System
+    carry: np.ndarray | None
+    unexplained: float
+    began: float
+
+    @property
+    def nbytes(self) -> int:
+        return self.system.right_side.nbytes
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What live frames are made from: the basis, and U on the wanted grid. See `Equations`."""
+
+    series: Series
+    basis: Basis
+    images: np.ndarray
+    unexplained: float
+
+    @property
+    def nbytes(self) -> int:
+        return self.images.nbytes

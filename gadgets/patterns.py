@@ -1,0 +1,216 @@
+"""Works out from a series' first readouts how its frames are marked."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from psstream.mrd import Flag
+from psstream.pipeline import Readout
+
+_GROUPS_TO_SEE = 8
+_COUNTED_FRAMES_TO_SEE = 4
+# In k-spaces' worth of readouts: the least that shows a pattern, and the most that is waited for one.
+_LEAST_TO_SEE, _MOST_TO_SEE = 2, 12
+_MOST_NAVIGATOR_LINES = 16
+# The share of frames that must have a line for it to count as in all of them, so that a few may be dropped.
+_NEARLY_ALL = 0.75
+# Frames that sample more of k-space than this are images in their own right.
+_DENSE = 0.125
+
+
+@dataclass(frozen=True)
+class Flagged:
+    """Flag 23 marks the navigators, which have these lines."""
+
+    lines: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Recurring:
+    """A run of these lines starts each frame, every `period` readouts if that is regular."""
+
+    lines: tuple[int, ...]
+    period: int | None
+
+
+@dataclass(frozen=True)
+class Counted:
+    """The repetition and phase counters mark the frames, and these lines are in all of them.
+
+    Attributes
+    ----------
+    dense
+        The common lines are imaging readouts too.
+    in_order
+        Each frame is finished before the next begins, unlike those of a segmented cine.
+    """
+
+    lines: tuple[int, ...]
+    dense: bool
+    in_order: bool
+
+
+Pattern = Flagged | Recurring | Counted
+
+
+def line_of(readout: Readout) -> int:
+    """Give a readout's line number, as the scanner counts."""
+    return readout.header.idx.kspace_encode_step_1
+
+
+def counters_of(readout: Readout) -> tuple[int, int]:
+    """Give the counters that can mark a frame."""
+    return readout.header.idx.repetition, readout.header.idx.phase
+
+
+def is_flagged(readout: Readout) -> bool:
+    """Say whether a readout has the navigator's flag."""
+    return bool(readout.header.flags & Flag.NAVIGATION)
+
+
+def is_reference(readout: Readout) -> bool:
+    """Say whether a readout is for calibration alone."""
+    flags = readout.header.flags
+    return bool(flags & Flag.CALIBRATION) and not flags & (Flag.CALIBRATION_AND_IMAGING | Flag.NAVIGATION)
+
+
+def find_pattern(
+    readouts: Sequence[Readout], setting: str | tuple[int, ...], n_lines: int, n_rows: int, ended: bool
+) -> Pattern | None:
+    """Find the pattern, or give None if it takes more readouts. Raises where there is none."""
+    imaging = [readout for readout in readouts if not is_reference(readout)]
+    overdue = ended or len(imaging) >= _MOST_TO_SEE * max(n_lines, 64)
+    if isinstance(setting, str) and any(map(is_flagged, imaging)):
+        return _flagged(imaging, overdue)
+    if setting == "flag":
+        if overdue:
+            raise ValueError("no readout has flag 23; set navigator=auto, or to the navigator's line numbers")
+        return None
+    if not imaging and ended:
+        raise ValueError("the scan has calibration lines but no imaging readouts")
+    if len(imaging) < _LEAST_TO_SEE * n_lines and not ended:
+        return None
+    lines = np.array([line_of(readout) for readout in imaging if readout.usable])
+    if isinstance(setting, tuple):
+        return _given(lines, setting, overdue)
+    recurring = _recurring(lines)
+    n_runs = len(list(groupby(imaging, counters_of)))
+    # A counter that steps much more slowly than a line recurs counts passes through k-space, not frames.
+    if recurring and np.count_nonzero(lines == recurring.lines[0]) > 1.5 * n_runs * len(
+        recurring.lines
+    ) / len(set(recurring.lines)):
+        return recurring
+    if n_runs > 1:
+        return _counted(readouts, n_lines, n_rows, ended)
+    visits = Counter((line_of(readout), readout.header.idx.average) for readout in imaging if readout.usable)
+    if visits.total() > 1.25 * len(visits):
+        if overdue:
+            raise ValueError(
+                "lines are acquired again and again, but no flag 23, recurring line, or repetition or phase "
+                "counter marks the frames; set navigator to the navigator's line numbers"
+            )
+        return None
+    return _counted(readouts, n_lines, n_rows, ended) if ended else None
+
+
+def _flagged(readouts: Sequence[Readout], overdue: bool) -> Flagged | None:
+    groups = [tuple(map(line_of, group)) for flagged, group in groupby(readouts, is_flagged) if flagged]
+    if len(groups) <= _GROUPS_TO_SEE and not overdue:
+        return None
+    lines, count = Counter(groups).most_common(1)[0]
+    if 2 * count < len(groups):
+        # Groups of varying length will do, as long as they share some lines.
+        lines = tuple(line for line in dict.fromkeys(lines) if _in_nearly_all(line, groups))
+    if not lines:
+        raise ValueError(
+            "the readouts with flag 23 change their line from frame to frame, so they cannot be compared; "
+            "set navigator to a line that every frame has"
+        )
+    return Flagged(lines[:_MOST_NAVIGATOR_LINES])
+
+
+def _in_nearly_all(line: int, frames: Sequence[Sequence[int] | set[int]]) -> bool:
+    count = sum(line in frame for frame in frames)
+    return count == len(frames) or (len(frames) > _GROUPS_TO_SEE and count >= _NEARLY_ALL * len(frames))
+
+
+def _returns(lines: np.ndarray, line: int, period: int) -> float:
+    """Count how often a period a line comes back exactly one period later."""
+    here = lines == line
+    return np.count_nonzero(here[period:] & here[:-period]) * period / (len(lines) - period)
+
+
+def _period(lines: np.ndarray, line: int) -> int | None:
+    spacing = len(lines) / max(1, np.count_nonzero(lines == line))
+    periods = range(max(2, int(0.8 * spacing)), min(int(2.5 * spacing), len(lines) // 3) + 1)
+    return next((period for period in periods if _returns(lines, line, period) >= _NEARLY_ALL), None)
+
+
+def _usual_run(lines: np.ndarray, members: Sequence[int]) -> tuple[int, ...]:
+    runs = Counter(tuple(run) for inside, run in groupby(lines.tolist(), set(members).__contains__) if inside)
+    return runs.most_common(1)[0][0]
+
+
+def _recurring(lines: np.ndarray) -> Recurring | None:
+    """Look for lines that come up far more often than the rest, and steadily."""
+    counts = Counter(lines.tolist())
+    if not counts:
+        return None
+    line, count = counts.most_common(1)[0]
+    usual = float(np.median(list(counts.values())))
+    if count < max(5, 1.5 * usual):
+        return None
+    if period := _period(lines, line):
+        members = [other for other in counts if _returns(lines, other, period) >= _NEARLY_ALL]
+    else:
+        members = [other for other in counts if counts[other] >= _NEARLY_ALL * count]
+        # Variable-density sampling favours central lines too, but leaves long gaps between their visits.
+        gaps = np.diff(np.flatnonzero(lines == line))
+        if count < 6 * usual or gaps.max() > 2.5 * gaps.mean():
+            return None
+    run = _usual_run(lines, members)
+    return Recurring(run, period) if len(run) <= _MOST_NAVIGATOR_LINES else None
+
+
+def _given(lines: np.ndarray, wanted: tuple[int, ...], overdue: bool) -> Recurring | None:
+    if min(np.count_nonzero(lines == line) for line in wanted) <= _GROUPS_TO_SEE and not overdue:
+        return None
+    run = _usual_run(lines, wanted) if np.isin(wanted, lines).all() else ()
+    if set(run) != set(wanted):
+        named = ", ".join(map(str, wanted))
+        raise ValueError(
+            f"the setting navigator names the lines {named}, which do not come up one after another"
+        )
+    return Recurring(run, _period(lines, run[0]))
+
+
+def _counted(readouts: Sequence[Readout], n_lines: int, n_rows: int, ended: bool) -> Counted | None:
+    frames: dict[tuple[int, int], dict[int, int]] = {}
+    for readout in readouts:
+        frames.setdefault(counters_of(readout), {})[line_of(readout)] = readout.row
+    imaging = [readout for readout in readouts if not is_reference(readout)]
+    in_order = len(list(groupby(imaging, counters_of))) == len(set(map(counters_of, imaging)))
+    whole = list(frames.values())
+    if not ended:
+        # Until the lines span k-space, these may be the first segments of frames that come round again.
+        rows = [readout.row for readout in imaging]
+        spanned = max(rows) - min(rows) >= 0.75 * n_lines and len(set(rows)) >= _DENSE * n_lines
+        if not (in_order and spanned and len(whole) > _COUNTED_FRAMES_TO_SEE):
+            return None
+    if not ended or (len(whole) > 1 and len(whole[-1]) < 0.9 * len(whole[-2])):
+        whole.pop()
+    rows_by_line = {line: row for frame in whole for line, row in frame.items()}
+    sets = [set(frame) for frame in whole]
+    common = [line for line in rows_by_line if _in_nearly_all(line, sets)]
+    if not common:
+        raise ValueError(
+            "the scan has no navigators, and no line is common to all frames of the repetition or phase "
+            "counter; acquire a central line in every frame, and name it with navigator if it is not found"
+        )
+    common.sort(key=lambda line: abs(rows_by_line[line] - n_rows // 2))
+    own_lines = len(imaging) / len(frames) - len(common)
+    dense = own_lines < 0.5 or len(imaging) / len(frames) > max(_DENSE * n_lines, 8) or len(frames) == 1
+    return Counted(tuple(sorted(common[:_MOST_NAVIGATOR_LINES])), dense, in_order)

@@ -1,0 +1,74 @@
+"""Solves each hop's equations, starting from the last solution."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from psstream.gadgets import settings
+from psstream.gadgets.items import Equations, Pause, Solution
+from psstream.pipeline import ConfigError, Gadget, Notice, Scan, SeriesKey, Settings
+from psstream.recon import Movie, get_method, operator
+from psstream.recon.tracker import carried
+
+_POOR_RESIDUAL = 0.02
+
+
+class Solve(Gadget):
+    """Emits the `Solution` for live frames, and the hop's frames if `output` has `window`."""
+
+    accepts = (Equations, Pause)
+    settings = (settings.METHOD, settings.LAMBDA, settings.OUTPUT)
+
+    def __init__(self, scan: Scan) -> None:
+        super().__init__(scan)
+        self._method = get_method(scan.settings["method"])
+        self._last: dict[SeriesKey, tuple[np.ndarray, np.ndarray]] = {}
+        scan.report.update(method=self._method.name)
+
+    @classmethod
+    def check(cls, settings: Settings) -> None:
+        if settings["output"] != ("final",) and get_method(settings["method"]).refine is None:
+            raise ConfigError(
+                f"method '{settings['method']}' cannot keep pace with a scan, so it gives no window or live "
+                "frames; set output=final"
+            )
+
+    @classmethod
+    def warm_up(cls) -> None:
+        operator.warm_up()
+
+    def process(self, item: Equations | Pause) -> Iterator[object]:
+        if isinstance(item, Pause):
+            self._last.pop(item.key, None)
+            return
+        series, system = item.series, item.system
+        assert self._method.refine is not None
+        start = None if item.carry is None else carried(*self._last[series.key], item.carry, system.maps)
+        weight = self.scan.settings["lambda"]
+        movie = self._method.refine(
+            system, self._method.regularisation(system.sampling) if weight is None else weight, start
+        )
+        self._last[series.key] = (movie.images, system.maps)
+        self.scan.report.advance("streaming")
+        yield from report_solve(self.scan, movie, item.began, system.basis.values)
+        images = series.to_image(movie.images)
+        yield Solution(series, system.basis, images, item.unexplained)
+        if "window" in self.scan.settings["output"]:
+            # Frames that arrived while the first solve ran have waited for it too.
+            warming_up = item.stamps[0].index <= series.n_warm_up
+            yield from series.pictures("window", item.stamps, Movie(images, movie.vectors), warming_up)
+
+
+def report_solve(
+    scan: Scan, movie: Movie, began: float, singular_values: np.ndarray | None
+) -> Iterator[Notice]:
+    """Put a solve's figures in the status, and warn if it gave up."""
+    scan.report.count("solves")
+    scan.report.update(solve_ms=1000 * (time.perf_counter() - began))
+    if singular_values is not None:
+        scan.report.update(singular_values=(singular_values / singular_values[0]).tolist())
+    if convergence := movie.convergence:
+        scan.report.update(iterations=convergence.iterations, residual=convergence.residual)
+        if convergence.residual > _POOR_RESIDUAL:
+            yield Notice("warning", "a solve stopped far from convergence; raise lambda or lower rank")
