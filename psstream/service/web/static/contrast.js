@@ -10,6 +10,7 @@ export class Contrast {
   #width = byId("width");
   #level = byId("level");
   #bright = 0;
+  #pictures = new Map();
   #changed;
 
   constructor(changed) {
@@ -51,15 +52,18 @@ export class Contrast {
 
   // Paints values (row, column) on a canvas, pixel for pixel; the style sheet scales it.
   paint(canvas, values, columns, rows) {
-    if (canvas.width !== columns || canvas.height !== rows) Object.assign(canvas, { width: columns, height: rows });
-    const picture = new ImageData(columns, rows);
+    let picture = this.#pictures.get(canvas);
+    if (picture?.width !== columns || picture.height !== rows) {
+      Object.assign(canvas, { width: columns, height: rows });
+      this.#pictures.set(canvas, (picture = new ImageData(columns, rows)));
+    }
     const { black, gain } = this;
     const bytes = picture.data;
     for (let i = 0, j = 0; i < values.length; i++, j += 4) {
       bytes[j] = bytes[j + 1] = bytes[j + 2] = (values[i] - black) * gain;
       bytes[j + 3] = 255;
     }
-    canvas.getContext("2d").putImageData(picture, 0, 0);
+    canvas.getContext("2d", { alpha: false }).putImageData(picture, 0, 0);
   }
 
   #set(width, level) {

@@ -98,7 +98,7 @@ export class Figures {
     const delay = scan?.latency_ms[kind];
     const solve = `${counted(scan?.iterations ?? 0, "iteration")}, ${scan?.solve_ms?.toFixed(0) ?? NONE} ms`;
     rate.show(scan?.frame_rate, (value) => value.toFixed(1), `${counted(scan?.frames ?? 0, "frame")} sent`, isNew);
-    latency.show(delay?.p50, milliseconds, delay && `${kind}; 99% in ${milliseconds(delay.p99)}`, isNew);
+    latency.show(delay?.p50, milliseconds, delay && `median; 99%: ${milliseconds(delay.p99)}`, isNew);
     backlog.show(scan?.backlog, String, scan?.merged_hops ? `${counted(scan.merged_hops, "hop")} merged` : "no hops merged", isNew);
     residual.show(scan?.residual, (value) => value.toExponential(1).replace("-", "−"), solve, isNew);
     showMotion(scan);

@@ -68,7 +68,8 @@ export class Player {
     }
     const newest = kept.at(-1);
     const tooMany = kept.length - Math.ceil(KEPT_BYTES / newest.pixels.byteLength);
-    kept.splice(0, Math.max(indexAt(kept, newest.time - KEPT_MS), tooMany));
+    // The extra covers the playhead's lag, so that the M-mode stays full.
+    kept.splice(0, Math.max(indexAt(kept, newest.time - KEPT_MS - JUMP_MS), tooMany));
 
     // Frames that waited for the first solve are old news: start near the newest, and keep the rest to scrub.
     if (first.warmingUp || isFirst) {
@@ -98,7 +99,9 @@ export class Player {
   }
 
   pause() {
-    if (this.mode === "following") this.held = [...this.incoming];
+    if (this.mode === "following") {
+      this.held = this.incoming.slice(indexAt(this.incoming, this.incoming.at(-1).time - KEPT_MS));
+    }
     this.mode = "paused";
   }
 
