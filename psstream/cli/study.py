@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from psstream.cli.common import progress_bar
+from psstream.cli.common import add_workers, progress_bar
 from psstream.cli.simulate import add_plan, plan_from
 from psstream.lab import studies
 from psstream.lab.studies.pictures import PICTURE_NKSPC
@@ -16,15 +16,6 @@ from psstream.lab.studies.study import Heart, Study
 from psstream.recon import method_names
 
 _SUBSPACE_METHODS = ("lsqr", "xfl1", "llr", "sidwt", "tikhonov", "adaptive")
-
-
-def add_workers(parser: argparse.ArgumentParser) -> None:
-    """Add --workers and --scheduler."""
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
-    )
-    where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers instead")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

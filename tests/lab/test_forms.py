@@ -70,8 +70,19 @@ def test_lossless_forms_hold_the_clean_samples(forms):
 def test_missing_lines_leave_the_others_in_place(form, first, last):
     rows, lines = undone(with_forms(CLEAN, form))
     kept = (CLEAN.rows >= first) & (CLEAN.rows <= last)
-    np.testing.assert_array_equal(rows, CLEAN.rows[kept])
-    np.testing.assert_allclose(lines, along_readout(CLEAN.kspace[kept]), atol=1e-5)
+    counters = [one.header.scan_counter - 4 for one in readouts(with_forms(CLEAN, form))]
+    np.testing.assert_array_equal(rows[kept[counters]], CLEAN.rows[kept])
+    np.testing.assert_allclose(lines[kept[counters]], along_readout(CLEAN.kspace[kept]), atol=1e-5)
+
+
+@pytest.mark.parametrize("forms", [["uneven-frames"], ["phase-resolution=0.5", "partial-fourier=0.6"]])
+def test_no_frame_is_left_without_a_true_imaging_line(forms):
+    scan = with_forms(CLEAN, *forms)
+    frames = np.array([one.header.scan_counter // 4 - 1 for one in readouts(scan)])
+    assert min(np.bincount(frames, minlength=30)) == 2
+    for frame, row, line in zip(frames, *undone(scan), strict=True):
+        signal = CLEAN.receiver.sample(CLEAN.subject.image(frame), [row])[0]
+        assert np.std(line - along_readout(signal)) == pytest.approx(0.01, rel=0.3)
 
 
 def test_an_asymmetric_echo_loses_only_its_start():

@@ -13,7 +13,12 @@ from psstream.mrd import header_xml
 
 __all__ = ["FORMS", "FormedScan", "with_forms"]
 
-FORMS = {form.name: form for module in (framing, geometry, clutter, channels) for form in module.FORMS}
+_GROUPS = (
+    framing.SAMPLING_FORMS,
+    geometry.SAMPLING_FORMS,
+    *(module.FORMS for module in (framing, geometry, clutter, channels)),
+)
+FORMS = {form.name: form for group in _GROUPS for form in group}
 """Every form by name, in the order of application: each relies on what those after it would disturb."""
 
 

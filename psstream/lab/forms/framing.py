@@ -56,13 +56,16 @@ def _calibration(scan: FormedScan, n_lines: int) -> FormedScan:
 
 
 def _uneven_frames(scan: FormedScan) -> FormedScan:
-    """A fifth of the imaging readouts are missing, so frames differ in length and a few are empty."""
+    """A third of the imaging readouts after each frame's first are missing, so frames differ in length."""
 
-    def keep(readout: Acquisition) -> bool:
-        chance = scan.source.plan.random(Stream.FORM, readout.header.scan_counter + 2).random()
-        return bool(readout.header.flags) or chance > 0.2
+    def stage(readouts: Iterator[Acquisition]) -> Iterator[Acquisition]:
+        random, follows_imaging = scan.source.plan.random(Stream.FORM, 3), False
+        for readout in readouts:
+            if readout.header.flags or not follows_imaging or random.random() > 1 / 3:
+                yield readout
+            follows_imaging = not readout.header.flags
 
-    return scan.keeping(keep)
+    return scan.through(stage)
 
 
 def _repeated(scan: FormedScan, counter: str, count: int, interleaved: bool) -> FormedScan:
@@ -164,9 +167,11 @@ def _unflagged(scan: FormedScan) -> FormedScan:
     return _reflagged(scan, lambda flags: flags & ~(Flag.NAVIGATION | Flag.RT_FEEDBACK))
 
 
-FORMS = (
+SAMPLING_FORMS = (
     Form("one-frame", _one_frame, "close", 2, 1, 8),
     Form("calibration", _calibration, "close", 24, 1, 1024),
+)
+FORMS = (
     Form("uneven-frames", _uneven_frames, "close"),
     *(_series_form(counter, interleaved) for interleaved in (True, False) for counter in _SERIES_COUNTERS),
     Form("calibration-navigators", _calibration_navigators),

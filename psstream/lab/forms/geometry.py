@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -22,8 +23,29 @@ def _with_size(space: Space, axis: int, size: int, keep_pixel: bool) -> Space:
 
 
 def _lines_between(scan: FormedScan, first: int, last: int) -> FormedScan:
-    kept = scan.keeping(lambda readout: first <= readout.header.idx.kspace_encode_step_1 <= last)
-    return kept.with_limit(LINES, first, last, scan.encoding.limits[LINES].center)
+    """Drop the other lines. A frame that would be left empty, and merge with the next, gets a new one."""
+    source, plan, centre = scan.source, scan.source.plan, scan.encoding.limits[LINES].center
+
+    def resampled(readout: Acquisition, random: np.random.Generator) -> Acquisition:
+        line = readout.header.idx.kspace_encode_step_1 = int(random.integers(first, last + 1))
+        frame = (readout.header.scan_counter - plan.noise_readouts) // plan.readouts_per_frame
+        signal = source.receiver.sample(
+            source.subject.image(frame), np.array([line - centre + plan.rows // 2])
+        )
+        readout.data = (signal + source.receiver.noise(random, 1, plan.columns))[0]
+        return readout
+
+    def stage(readouts: Iterator[Acquisition]) -> Iterator[Acquisition]:
+        random, in_frame = plan.random(Stream.FORM, 2), False
+        for flags, run in groupby(readouts, lambda readout: readout.header.flags):
+            group = list(run)
+            kept = [
+                one for one in group if is_noise(one) or first <= one.header.idx.kspace_encode_step_1 <= last
+            ]
+            yield from [resampled(group[0], random)] if in_frame and not kept else kept
+            in_frame = bool(flags & Flag.NAVIGATION)
+
+    return scan.through(stage).with_limit(LINES, first, last, centre)
 
 
 def _renumbered(scan: FormedScan, offset: int) -> FormedScan:
@@ -186,10 +208,12 @@ def _partitions(scan: FormedScan, count: int) -> FormedScan:
     return deep.with_limit("kspace_encoding_step_2", 0, count - 1, count // 2)
 
 
-FORMS = (
-    Form("phase-oversampling", _phase_oversampling, "same", 1.25, 1, 2),
+SAMPLING_FORMS = (
     Form("phase-resolution", _phase_resolution, "close", 0.75, 0.25, 1),
     Form("partial-fourier", _partial_fourier, "close", 0.75, 0.55, 1),
+)
+FORMS = (
+    Form("phase-oversampling", _phase_oversampling, "same", 1.25, 1, 2),
     Form("line-offset", _line_offset, "same", 7, 0, 10_000),
     Form("scanner-centre", _scanner_centre),
     Form("interpolation", _interpolation, "close", 2.0, 1, 4),

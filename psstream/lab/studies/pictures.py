@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from psstream.lab.metrics import moving_region
 from psstream.lab.simulator import Simulation
-from psstream.lab.studies.quality import Choice, reconstruct, summary
+from psstream.lab.studies.quality import Choice, cases_by_method, reconstruct, summary
 from psstream.lab.studies.report import Findings, Plate, Row, grouped
 from psstream.lab.studies.study import Case, Heart, Setup, Study
 from psstream.lab.subject import heart_centre
@@ -32,13 +32,7 @@ def pictures_study(
     setup: Setup, hearts: Sequence[Heart], methods: Sequence[Choice], nkspc: Sequence[float] = PICTURE_NKSPC
 ) -> Study:
     """One plate for each cine and Nkspc."""
-    cases = [
-        Case(_measure, setup, heart, amount, {"method": str(choice)})
-        for heart in hearts
-        for amount in nkspc
-        for choice in methods
-    ]
-    return Study("pictures", setup, cases, _present)
+    return Study("pictures", setup, cases_by_method(_measure, setup, hearts, methods, nkspc), _present)
 
 
 def key_frames(scan: Simulation) -> tuple[int, int, int]:

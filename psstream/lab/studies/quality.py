@@ -1,7 +1,8 @@
 """Image quality by method: against the amount of data."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -88,17 +89,29 @@ def summary(rows: list[Row]) -> dict[str, str]:
     }
 
 
+def cases_by_method(
+    measure: Callable[..., Row],
+    setup: Setup,
+    hearts: Sequence[Heart],
+    methods: Sequence[Choice],
+    nkspc: Sequence[float],
+    variations: Callable[[Choice], list[Row]] = lambda choice: [{}],
+) -> list[Case]:
+    """A case for each combination. Those of one scan are neighbours, so that a worker simulates it once."""
+    return [
+        Case(measure, setup, heart, amount, {"method": str(choice), **variation})
+        for amount, heart, choice in product(nkspc, hearts, methods)
+        for variation in variations(choice)
+    ]
+
+
 def nkspc_study(
     setup: Setup, hearts: Sequence[Heart], methods: Sequence[Choice], nkspc: Sequence[float] = NKSPC
 ) -> Study:
     """Every method on every cine at every Nkspc."""
-    cases = [
-        Case(measure_quality, setup, heart, amount, {"method": str(choice)})
-        for amount in nkspc
-        for heart in hearts
-        for choice in methods
-    ]
-    return Study("nkspc", setup, cases, _present_nkspc)
+    return Study(
+        "nkspc", setup, cases_by_method(measure_quality, setup, hearts, methods, nkspc), _present_nkspc
+    )
 
 
 def _present_nkspc(rows: list[Row]) -> Findings:

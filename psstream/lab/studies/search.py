@@ -7,7 +7,15 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from psstream.lab.studies.quality import METRICS, SCORING, UNREGULARISED, Choice, measure_quality, summary
+from psstream.lab.studies.quality import (
+    METRICS,
+    SCORING,
+    UNREGULARISED,
+    Choice,
+    cases_by_method,
+    measure_quality,
+    summary,
+)
 from psstream.lab.studies.report import Findings, Plate, Row, grouped, mean
 from psstream.lab.studies.study import Case, Heart, Setup, Study
 
@@ -30,13 +38,11 @@ def lambda_study(
     """Try each method at `factors` times its λ. A method without one runs once, as a line to compare with."""
     if not all(0 < factor < np.inf for factor in factors):
         raise ValueError("the factors of λ must be above 0")
-    cases = [
-        Case(measure_quality, setup, heart, amount, {"method": str(choice), "factor": float(factor)})
-        for amount in nkspc
-        for heart in hearts
-        for choice in methods
-        for factor in ([1] if choice.method in UNREGULARISED else factors)
-    ]
+
+    def variations(choice: Choice) -> list[Row]:
+        return [{"factor": float(factor)} for factor in ([1] if choice.method in UNREGULARISED else factors)]
+
+    cases = cases_by_method(measure_quality, setup, hearts, methods, nkspc, variations)
     label = "factor: λ over the method's default, or over the λ given with its name"
     return Study("lambda", setup, cases, partial(_present, "λ", "factor", label))
 
@@ -51,13 +57,8 @@ def rank_study(
     """Reconstruct at each model order, which takes in the undersampling that E_pix leaves out."""
     if min(ranks) < 1:
         raise ValueError("a rank must be at least 1")
-    cases = [
-        Case(_measure_at_rank, setup, heart, amount, {"method": str(choice), "rank": rank})
-        for amount in nkspc
-        for heart in hearts
-        for choice in methods
-        for rank in ranks
-    ]
+    variations = [{"rank": rank} for rank in ranks]
+    cases = cases_by_method(_measure_at_rank, setup, hearts, methods, nkspc, lambda _: variations)
     return Study("rank", setup, cases, partial(_present, "the model order", "rank", "rank L"))
 
 
