@@ -100,6 +100,15 @@ def add_output(
     parser.add_argument("--force", action="store_true", help="replace OUT if it exists")
 
 
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    """Add --workers and --scheduler."""
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers instead")
+
+
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[int, int | None], None]]:
     """Give `update(done, total)`, which draws a bar on a terminal, and elsewhere writes a rare line."""

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from psstream.api import reconstruct_stream
-from psstream.cli.common import add_output, add_settings, overrides, progress_bar
-from psstream.cli.study import add_workers
+from psstream.cli.common import add_output, add_settings, add_workers, overrides, progress_bar
 from psstream.mrd import ImageWriter, Recording, open_recording
 from psstream.pipeline import NoiseStore, Notice, find_chains
 
