@@ -48,7 +48,7 @@ class Config:
 
 def is_json(text: str) -> bool:
     """Tell settings from a line for the log. Broken JSON counts as settings, so that it is reported."""
-    return text.lstrip().startswith("{")
+    return text.lstrip().startswith("{") or '"parameters"' in text
 
 
 def read_config(message: ConfigName | ConfigText) -> Config:

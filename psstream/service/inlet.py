@@ -13,6 +13,8 @@ _OVERHEAD_BYTES = 256
 # When the input is cut, this is enough to take in what both ends' socket buffers hold.
 _LAST_READ_SECONDS = 0.25
 _LAST_READ_BYTES = 32 << 20
+# Longer than any gap between the readouts of a running scan.
+_PAUSE_SECONDS = 1.0
 # After our last message: how long a client may stay silent, and go on sending if nothing records it.
 _LINGER_SECONDS = 3.0
 _DISCARD_SECONDS = 600.0
@@ -67,6 +69,13 @@ class Inlet:
                 event.wait()
             else:
                 self._pull(TICK_SECONDS / 10)
+
+    def record_while_it_flows(self) -> None:
+        """Go on recording until the client pauses, as it does once it has sent everything."""
+        self._last_heard = time.monotonic()
+        while self._recorder.active and not self._stopping.is_set():
+            if self._receive(TICK_SECONDS) == b"" or time.monotonic() - self._last_heard > _PAUSE_SECONDS:
+                return
 
     def drain(self, more_expected: bool) -> None:
         """Read on after our last message, until the client has finished.

@@ -257,9 +257,12 @@ class Session:
             self._link.send(mrd.encode(mrd.ErrorText(f"psstream: {self.problem}")))
         elif self.problem:
             self._tell("error", self.problem)
+        more_expected = self._order.phase is not mrd.Phase.CLOSED
+        if more_expected and self.outcome == "failed":
+            # Some clients stop sending at our CLOSE, and the rest of their scan would be lost.
+            self._inlet.record_while_it_flows()
         if not (self.problem and self._engine.options.drop_on_error and not external):
             self._link.send(mrd.encode(mrd.Close()))
         self._link.finish_sending()
-        more_expected = self._order.phase is not mrd.Phase.CLOSED
         if not self._piped or (more_expected and self._recorder.active):
             self._inlet.drain(more_expected)

@@ -7,7 +7,7 @@ from io import FileIO
 import pytest
 
 from psstream import mrd
-from psstream.service import recorder, send_scan
+from psstream.service import ServerError, recorder, send_scan
 from tests.service.helpers import (
     HEADER,
     HEADER_MESSAGE,
@@ -40,17 +40,21 @@ def test_a_recording_is_the_bytes_that_came_and_replays_to_the_same_images(tmp_p
     assert mrd.parse_header(mrd.read_image_header(images)) == HEADER
 
 
-@pytest.mark.parametrize(
-    "opening",
-    [(mrd.ConfigName("nonesuch"), HEADER_MESSAGE), (*OPENING, mrd.Text('{"parameters": {"fail": 0}}'))],
-)
-def test_a_scan_that_fails_is_recorded_to_its_end(tmp_path, opening):
+def test_a_scan_that_fails_is_recorded_to_its_end_even_after_a_pause(tmp_path):
+    opening = (*OPENING, mrd.Text('{"parameters": {"fail": 0}}'))
     with toy_service(record=tmp_path) as service, Peer(service.port) as peer:
         peer.send(*opening, *readouts(1))
         assert "ERROR" in texts(peer.rest())
         peer.send(*readouts(9, start=1), CLOSE)
     (raw,) = tmp_path.iterdir()
     assert raw.read_bytes() == as_bytes(*opening, *readouts(10), CLOSE)
+
+
+def test_a_client_that_would_stop_at_our_close_is_let_finish_first(tmp_path):
+    with toy_service(record=tmp_path) as service, pytest.raises(ServerError, match="unknown config"):
+        send_scan("127.0.0.1", service.port, HEADER, readouts(40), config="nonesuch")
+    (raw,) = tmp_path.iterdir()
+    assert raw.read_bytes() == as_bytes(mrd.ConfigName("nonesuch"), HEADER_MESSAGE, *readouts(40), CLOSE)
 
 
 def test_a_refused_scan_is_recorded(tmp_path):

@@ -142,6 +142,7 @@ HUGE = replace(HEADER, encodings=(mrd.Encoding(mrd.Space((60000, 8, 1))),))
         ([*OPENING, readout_claiming(65535, 65535)], "over the message limit"),
         ([*OPENING, readout_claiming(65535, 1)], "65535 channels"),
         ([*OPENING, mrd.Text('{"parameters": ')], "the JSON settings cannot be read"),
+        ([*OPENING, mrd.Text('// mine\n{"parameters": {}}')], "the JSON settings cannot be read"),
         ([*OPENING, settings(gain="-1")], "setting 'gain' cannot be '-1'"),
         ([*OPENING, settings(config="nonesuch")], "unknown config 'nonesuch'"),
         ([OPENING[0], header_with(gain="much"), *readouts(1)], "setting 'gain' cannot be 'much'"),
@@ -212,7 +213,9 @@ def test_probes_and_queries_are_not_scans_and_leave_nothing(tmp_path, caplog):
 
 
 def test_noise_query(service):
-    NoiseStore(service.options.noise_dir).save("4_2", Noise(np.diag([4.0, 16.0, 0.0]).astype(complex), 5.0))
+    NoiseStore(service.options.noise_dir).save(
+        "4_2", Noise(np.diag([4.0, 16.0, 0.0]).astype(complex), 256, 5.0)
+    )
     found, close = converse(service.port, mrd.ConfigText(NOISE_QUERY.format("4_2")), CLOSE)
     assert close == CLOSE
     assert found.meta.pop("status") == ["success"]
