@@ -11,7 +11,7 @@ from pathlib import Path
 from psstream.cli.common import add_settings, overrides
 from psstream.mrd import Limits
 from psstream.pipeline import find_chains
-from psstream.service import Service, ServiceOptions, logs
+from psstream.service import Service, ServiceOptions, logs, memory
 from psstream.service.engine import Loader
 
 DEFAULTS = ServiceOptions()
@@ -101,6 +101,7 @@ def stop_on_signal(stop: Callable[[], object]) -> None:
 def running(options: ServiceOptions, load: Loader | None = None) -> Iterator[Service]:
     """Run a service as this process's main job. Leaving before its kernels are warm ends the process."""
     sys.setswitchinterval(_SWITCH_SECONDS)
+    memory.use_one_heap()
     service, status = Service(options, load), 1
     with ExitStack() as stack:
         stack.enter_context(service)

@@ -20,9 +20,16 @@ _RECORDS_A_CHUNK = 64
 
 
 class Writer:
-    """Appends to a new file. One batch at most waits in memory, until `flush`."""
+    """Appends to a new file. One batch at most waits in memory, until `flush`.
+
+    Attributes
+    ----------
+    n_images
+        Those that have reached the file.
+    """
 
     def __init__(self, path: Path, xml: bytes | None) -> None:
+        self.n_images = 0
         self._folder = path.parent
         self._waiting: dict[str, list[np.ndarray]] = {}
         self._n_waiting_bytes = 0
@@ -64,6 +71,7 @@ class Writer:
         with self._writing():
             for name, rows in waiting.items():
                 self._extend(name, np.concatenate(rows, dtype=rows[0].dtype))
+                self.n_images += len(rows) if name.endswith("/header") else 0
 
     def close(self) -> None:
         """Close the file; raises `OSError` if a failed write has left it unsound."""

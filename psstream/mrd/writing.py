@@ -39,7 +39,6 @@ class ImageWriter:
     """
 
     def __init__(self, path: PathLike, header_xml: bytes | None = None, overwrite: bool = False) -> None:
-        self.n_images = 0
         self._path, self._xml, self._overwrite = path, header_xml, overwrite
         self._forms: dict[int, tuple[tuple[int, ...], np.dtype]] = {}
 
@@ -61,13 +60,23 @@ class ImageWriter:
         if not image.data.size:
             raise MrdError(f"an image of series {series} has no pixels")
         self._writer.append(image)
-        self.n_images += 1
+
+    @property
+    def n_saved(self) -> int:
+        """The number of images in the file; once the block has ended, fewer than came only on a full disk."""
+        return self._writer.n_images
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        if not self.n_images:
-            self._stack.__exit__(kind, error, traceback)
-            return
-        with closing(self._stack):
+        try:
             self._writer.flush()
+        except OSError as failure:
+            kind, error, traceback = OSError, failure, failure.__traceback__
+            raise
+        finally:
+            # Only an exception makes the stack discard the file.
+            if self.n_saved:
+                self._stack.close()
+            else:
+                self._stack.__exit__(kind, error, traceback)

@@ -1,6 +1,5 @@
 """The service: the MRD port, with a thread for each connection, beside HTTP and ZeroMQ."""
 
-import ctypes
 import gc
 import logging
 import selectors
@@ -10,6 +9,7 @@ from contextlib import ExitStack, suppress
 from typing import Self
 
 from psstream import mrd
+from psstream.service import memory
 from psstream.service.engine import Engine, Loader
 from psstream.service.links import TICK_SECONDS, SocketLink, selector_for
 from psstream.service.options import ServiceOptions
@@ -142,7 +142,7 @@ class Service:
             # A failure's traceback holds arrays in a cycle. Collecting pauses every thread, hence the test.
             if session.outcome == "failed" and not self.monitor.running:
                 gc.collect()
-            _give_memory_back()
+            memory.give_back()
 
 
 def _listen(host: str, port: int) -> socket.socket:
@@ -155,9 +155,3 @@ def _listen(host: str, port: int) -> socket.socket:
         raise OSError(f"cannot listen on {host} port {port}: {reason}; see --host and --port") from None
     listener.setblocking(False)
     return listener
-
-
-def _give_memory_back() -> None:
-    """Return freed memory to the system; glibc would keep each thread's share for that thread's successor."""
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)

@@ -202,9 +202,10 @@ def test_a_disk_that_fills_leaves_a_sound_file_of_the_earlier_images(tmp_path, m
         yield from [samples.image(np.random.default_rng(0), "u2", 1)] * 300
         monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
 
-    with pytest.raises(OSError, match="No space"):
-        write_images(tmp_path / "out.h5", images())
-    assert 0 < len(mrd.read_images(tmp_path / "out.h5")[1]) < 300
+    writer = mrd.ImageWriter(tmp_path / "out.h5")
+    with pytest.raises(OSError, match="No space"), writer:
+        list(map(writer.append, images()))
+    assert 0 < len(mrd.read_images(tmp_path / "out.h5")[1]) == writer.n_saved < 300
 
 
 def write_text(path, overwrite=False, meanwhile=lambda: None):
