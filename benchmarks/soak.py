@@ -149,7 +149,10 @@ def broken_scan(server: Server, plan: ScanPlan, how: str) -> None:
     """Misbehave in one way, and wait until the server has ended the scan."""
     scan = simulate(plan)
     header = mrd.header_bytes(scan.header)
-    opening = [mrd.ConfigName("psstream"), mrd.HeaderText(header[:99] if how == "bad header" else header)]
+    opening: list[mrd.Message] = [
+        mrd.ConfigName("psstream"),
+        mrd.HeaderText(header[:99] if how == "bad header" else header),
+    ]
     stream = b"".join(map(mrd.encode, [*opening, *scan.messages()]))
     tails = {"unknown id": b"\xff\xff", "never reads": mrd.encode(mrd.Close())}
     n_ended = server.wait_until(lambda _: True)["scans_ended"]

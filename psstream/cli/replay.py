@@ -92,8 +92,8 @@ def run(arguments: argparse.Namespace) -> int:
                 )
         except BaseException:
             stack.__exit__(*sys.exc_info())
-            if writer and writer.n_saved:
-                print(f"{output} holds the first {writer.n_saved} images", file=sys.stderr)
+            if writer and writer.n_images:
+                print(f"{output} holds the first {writer.n_images} images", file=sys.stderr)
             raise
     received = f"{n_images.total()} images in {len(n_images)} series" if n_images else "no images"
     print(f"Sent {n_readouts} readouts and received {received} in {time.monotonic() - began:.1f} s")

@@ -62,7 +62,7 @@ class ImageWriter:
         self._writer.append(image)
 
     @property
-    def n_saved(self) -> int:
+    def n_images(self) -> int:
         """The number of images in the file; once the block has ended, fewer than came only on a full disk."""
         return self._writer.n_images
 
@@ -76,7 +76,7 @@ class ImageWriter:
             raise
         finally:
             # Only an exception makes the stack discard the file.
-            if self.n_saved:
+            if self.n_images:
                 self._stack.close()
             else:
                 self._stack.__exit__(kind, error, traceback)

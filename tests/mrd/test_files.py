@@ -205,7 +205,7 @@ def test_a_disk_that_fills_leaves_a_sound_file_of_the_earlier_images(tmp_path, m
     writer = mrd.ImageWriter(tmp_path / "out.h5")
     with pytest.raises(OSError, match="No space"), writer:
         list(map(writer.append, images()))
-    assert 0 < len(mrd.read_images(tmp_path / "out.h5")[1]) == writer.n_saved < 300
+    assert 0 < len(mrd.read_images(tmp_path / "out.h5")[1]) == writer.n_images < 300
 
 
 def write_text(path, overwrite=False, meanwhile=lambda: None):
