@@ -19,6 +19,11 @@ class Series:
     numbers: list[int] = field(default_factory=list)
     arrivals: list[float] = field(default_factory=list)
 
+    def latencies_ms(self, sent: list[float]) -> np.ndarray:
+        """From navigator sent to image received, for the frames begun after the first image came."""
+        began = np.take(sent, self.numbers)
+        return 1000 * (np.array(self.arrivals) - began)[began >= self.arrivals[0]]
+
 
 def by_output(reply: Reply) -> dict[str, Series]:
     """Sort a reply's images."""
@@ -58,10 +63,8 @@ def describe(outputs: Mapping[str, Series], sent: list[float], truth: np.ndarray
         "output  frames   median     99%    whole moving region    nRMSE",
     ]
     for kind, series in sorted(outputs.items(), reverse=True):
-        began = np.take(sent, series.numbers)
-        delays = 1000 * (np.array(series.arrivals) - began)[began >= first]
-        known = delays.size and kind != "final"
-        median, tail = (f"{np.percentile(delays, share):.1f}" if known else "-" for share in (50, 99))
+        delays = series.latencies_ms(sent)
+        median, tail = (f"{np.percentile(delays, share):.1f}" if delays.size else "-" for share in (50, 99))
         scores = score(np.stack([image.data[0, 0] for image in series.images]), truth[series.numbers])
         lines.append(
             f"{kind:6}  {len(series.images):6}  {median:>7} {tail:>7}  "
