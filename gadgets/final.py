@@ -7,9 +7,10 @@ from collections.abc import Iterator
 
 from psstream.gadgets import settings
 from psstream.gadgets.items import Gathered, Series
+from psstream.gadgets.render import Renderer
 from psstream.gadgets.solve import report_solve
 from psstream.pipeline import Gadget, Notice, Scan, SeriesKey
-from psstream.recon import Movie, Problem, get_method
+from psstream.recon import Problem, get_method
 from psstream.recon.threads import spans
 
 # A longer scan is solved in equal parts. One basis gains nothing from more frames than this anyway.
@@ -88,7 +89,11 @@ class Final(Gadget):
         movie = get_method(chosen["method"]).run(problem, chosen["lambda"], self.scan.progress)
         yield from report_solve(self.scan, movie, began, None)
         if movie.vectors is not None:
-            yield from series.pictures("final", stamps, Movie(series.to_image(movie.images), movie.vectors))
-        else:
-            for part in spans(n_frames, 32):
-                yield from series.pictures("final", stamps[part], Movie(series.to_image(movie.images[part])))
+            yield from Renderer(series, movie.images, problem.sampling).pictures(
+                "final", stamps, movie.vectors
+            )
+            return
+        # A method without a subspace gives whole frames, each of which is its own component.
+        for part in spans(n_frames, 16):
+            renderer = Renderer(series, movie.images[part], problem.sampling)
+            yield from renderer.pictures("final", stamps[part], np.eye(len(stamps[part])))

@@ -1,5 +1,6 @@
 """The grid that is solved on, and the way from it to the image that the header asks for."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Grid:
-    """The geometry of a scan. It goes down the chain ahead of the first readout.
+    """The geometry of a scan. It goes down the chain ahead of the first readout, and again once refined.
 
     Attributes
     ----------
@@ -50,6 +51,8 @@ class Grid:
         Row minus line number.
     n_lines
         The rows that the sequence samples; fewer than the grid's with partial Fourier.
+    echo
+        The start and stop of the part of k-space that a readout covers, as shares of its width from k = 0.
     """
 
     rows: Axis
@@ -57,6 +60,7 @@ class Grid:
     row_offset: int
     n_lines: int
     field_of_view_mm: tuple[float, float, float]
+    echo: tuple[float, float] = (-0.5, 0.5)
 
     @classmethod
     def of(cls, encoding: Encoding, first: AcquisitionHeader, settings: Settings) -> "Grid":
@@ -67,6 +71,13 @@ class Grid:
         n_lines = min(rows.encoded, lines.maximum - lines.minimum + 1)
         offset = row_offset(encoding, rows.encoded, first, settings["centreline"])
         return cls(rows, columns, offset, n_lines, encoding.recon.field_of_view_mm)
+
+    @property
+    def sampled_columns(self) -> slice:
+        """The echo on the solved grid."""
+        n_columns = self.columns.solved
+        start, stop = (n_columns // 2 + share * n_columns for share in self.echo)
+        return slice(max(0, math.floor(start + 0.25)), math.ceil(stop - 0.25))
 
     def to_image(self, images: np.ndarray) -> np.ndarray:
         """Bring (..., row, column) from the solved grid to the wanted one."""

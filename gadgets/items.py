@@ -1,18 +1,14 @@
 """Items that only the built-in gadgets pass among themselves."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from psstream.gadgets.grid import Grid
-from psstream.pipeline import OutputKind, Pictures, SeriesKey, Stamp
-from psstream.recon.basis import Basis
+from psstream.pipeline import SeriesKey, Stamp
 from psstream.recon.calibration import Levels
 from psstream.recon.frames import Frame
-from psstream.recon.system import Movie, System
-
-_PICTURES_BYTES = 4 << 20
+from psstream.recon.system import System
 
 
 @dataclass(frozen=True)
@@ -66,22 +62,6 @@ class Series:
         """Count the frames in a stretch of time; at least one."""
         return max(1, round(seconds / self.frame_seconds))
 
-    def to_image(self, images: np.ndarray) -> np.ndarray:
-        """Bring (..., row, column) from the solver's grid and scale to the image's grid and units."""
-        return self.grid.to_image(images) * (1 / self.levels.gain)
-
-    def pictures(
-        self, kind: OutputKind, stamps: list[Stamp], movie: Movie, warming_up: bool = False
-    ) -> Iterator[Pictures]:
-        """Expand the last frames of a movie that `to_image` has been applied to, a few at a time."""
-        size, skipped = max(1, _PICTURES_BYTES // movie.images[0].nbytes), len(movie) - len(stamps)
-        extent = self.grid.field_of_view_mm
-        for start in range(0, len(stamps), size):
-            data = movie.frames(slice(skipped + start, skipped + start + size))
-            yield Pictures(
-                kind, stamps[start : start + size], data, self.ordinal, self.frame_seconds, extent, warming_up
-            )
-
 
 @dataclass(frozen=True)
 class Hop:
@@ -120,17 +100,3 @@ class Equations:
     @property
     def nbytes(self) -> int:
         return self.system.right_side.nbytes
-
-
-@dataclass(frozen=True)
-class Solution:
-    """What live frames are made from: the basis, and U on the wanted grid. See `Equations`."""
-
-    series: Series
-    basis: Basis
-    images: np.ndarray
-    unexplained: float
-
-    @property
-    def nbytes(self) -> int:
-        return self.images.nbytes

@@ -144,7 +144,7 @@ def _returns(lines: np.ndarray, line: int, period: int) -> float:
 
 
 def _period(lines: np.ndarray, line: int) -> int | None:
-    spacing = len(lines) / max(1, np.count_nonzero(lines == line))
+    spacing = len(lines) / max(1, int(np.count_nonzero(lines == line)))
     periods = range(max(2, int(0.8 * spacing)), min(int(2.5 * spacing), len(lines) // 3) + 1)
     return next((period for period in periods if _returns(lines, line, period) >= _NEARLY_ALL), None)
 

@@ -11,7 +11,7 @@ from psstream.pipeline import OUTPUT_KINDS, Gadget, Notice, Output, Pictures, Sc
 
 _FULL_SCALE = 4095
 # Where the brightest pixel of the first frames goes, which leaves room for later ones to be brighter.
-_FIRST_PEAK = 0.6 * _FULL_SCALE
+_FIRST_PEAK = 2400
 # Slices, contrasts and sets share a scale unless the first frames' peak would fall outside this range.
 _SHARED_PEAKS = (0.1 * _FULL_SCALE, 0.8 * _FULL_SCALE)
 _MOST_IMAGE_INDEX = 65535
@@ -82,14 +82,14 @@ class Scale(Gadget):
 
     def _meta(self, item: Pictures, stamp: Stamp, scale: float) -> dict[str, list[str]]:
         width = _FIRST_PEAK if self._pixels == "uint16" else _FIRST_PEAK / scale
-        meta = {
+        meta: dict[str, list[str]] = {
             "DataRole": ["Image"],
             "ImageProcessingHistory": ["PSSTREAM"],
             "SeriesDescription": [f"psstream {item.kind}"],
             # The second spelling is the one that scanners are sent by python-ismrmrd-server.
             "SeriesDescriptionAdditional": [f"_{item.kind}"],
             "SequenceDescriptionAdditional": [f"_{item.kind}"],
-            "WindowCenter": [f"{width / 2:.6g}" if self._pixels != "uint16" else f"{width / 2:.0f}"],
+            "WindowCenter": [f"{width / 2:.6g}"],
             "WindowWidth": [f"{width:.6g}"],
             "Keep_image_geometry": ["1"],
             "ImageRowDir": [f"{value:.8f}" for value in stamp.header.read_dir],

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from psstream.gadgets import settings
-from psstream.gadgets.items import Equations, Pause, Solution
+from psstream.gadgets.items import Equations, Pause
+from psstream.gadgets.render import Renderer, Solution
 from psstream.pipeline import ConfigError, Gadget, Notice, Scan, SeriesKey, Settings
 from psstream.recon import Movie, get_method, operator
 from psstream.recon.tracker import carried
@@ -52,12 +53,11 @@ class Solve(Gadget):
         self._last[series.key] = (movie.images, system.maps)
         self.scan.report.advance("streaming")
         yield from report_solve(self.scan, movie, item.began, system.basis.values)
-        images = series.to_image(movie.images)
-        yield Solution(series, system.basis, images, item.unexplained)
+        renderer = Renderer(series, movie.images, system.sampling)
+        yield Solution(renderer, system.basis, item.stamps[-1], item.unexplained)
         if "window" in self.scan.settings["output"]:
-            # Frames that arrived while the first solve ran have waited for it too.
-            warming_up = item.stamps[0].index <= series.n_warm_up
-            yield from series.pictures("window", item.stamps, Movie(images, movie.vectors), warming_up)
+            vectors = system.basis.vectors[-len(item.stamps) :]
+            yield from renderer.pictures("window", item.stamps, vectors, item.stamps[0].index == 0)
 
 
 def report_solve(

@@ -132,8 +132,8 @@ class Sort(Gadget):
             return None
         if space not in self._row_offsets:
             main, other = encodings[self._main], encodings[space]
-            extents = (encoding.encoded.field_of_view_mm[:2] for encoding in (main, other))
-            alike = np.allclose(*extents, rtol=0.01) and other.trajectory == main.trajectory
+            ours, theirs = (encoding.encoded.field_of_view_mm[:2] for encoding in (main, other))
+            alike = np.allclose(ours, theirs, rtol=0.01) and other.trajectory == main.trajectory
             self._row_offsets[space] = (
                 row_offset(other, main.encoded.matrix[1], header, None) if alike else None
             )

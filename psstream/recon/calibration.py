@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from psstream.recon.coils import compress, compression_matrices
-from psstream.recon.fourier import to_image, to_kspace
+from psstream.recon.fourier import to_image
 from psstream.recon.frames import Frame, Lines, RowAverage
 
-_FEWEST_FRAMES_FOR_STATISTICS = 48
+_FEWEST_FRAMES_FOR_STATISTICS = 24
 _MOST_FRAMES_FOR_STATISTICS = 256
 _MOST_SMOOTHING = 0.25
 # A noise scan that is further than this factor from the navigators' own noise was scaled differently.
@@ -36,6 +36,10 @@ class Levels:
     noise: float
     noise_measured: bool
     smoothing: float
+
+    def smoothing_for(self, n_frames: int, rank: int) -> float:
+        """Ease the smoothing where frames are few: there, smoothed noise would fill the weak components."""
+        return self.smoothing * min(1.0, n_frames / (10 * rank)) ** 2
 
 
 class Calibration:
@@ -92,14 +96,16 @@ class Calibration:
 def _levels(
     navigators: np.ndarray, lines: Lines, n_rows: int, fine: float, gain: float, whitened: bool
 ) -> Levels:
+    # Signal can only raise either estimate, so the lower one is the better.
+    estimate = fine * _noise_of_outer_kspace(lines, n_rows)
     if min(navigators.shape) < _FEWEST_FRAMES_FOR_STATISTICS:
-        return Levels(gain, gain if whitened else fine * _noise_of_outer_kspace(lines, n_rows), whitened, 0.0)
-    estimate = _noise_of_navigators(navigators)
+        return Levels(gain, gain if whitened else estimate, whitened, 0.0)
+    estimate = min(estimate, _noise_of_navigators(navigators))
     measured = whitened and 1 / _PLAUSIBLE < estimate / gain < _PLAUSIBLE
     noise = gain if measured else estimate
     # Smoothing by w adds w·(second difference) to each sample; this w minimises the expected error.
     roughness = float(np.mean(np.abs(np.diff(navigators, 2, axis=0)) ** 2))
-    smoothing = min(_MOST_SMOOTHING, 2 * estimate**2 / roughness) if roughness else 0.0
+    smoothing = min(_MOST_SMOOTHING, 2 * noise**2 / roughness) if roughness else 0.0
     return Levels(gain, noise, measured, smoothing)
 
 
@@ -115,6 +121,7 @@ def _noise_of_navigators(navigators: np.ndarray) -> float:
 def _noise_of_outer_kspace(lines: Lines, n_rows: int) -> float:
     """Read the noise off the outermost rows, where most samples hold little else."""
     distance = np.abs(lines.rows - n_rows // 2)
-    outer = to_kspace(lines.data[distance >= np.quantile(distance, 0.75)], -1)
+    outer = lines.data[distance >= np.quantile(distance, 0.75)][:_MOST_FRAMES_FOR_STATISTICS]
+    power = np.abs(outer[:, outer.any(axis=(0, 2))]) ** 2
     # The median of |n|² is its mean times ln 2.
-    return float(np.median(np.abs(outer) ** 2) / np.log(2)) ** 0.5
+    return float(np.median(power) / np.log(2)) ** 0.5 if power.size else 0.0

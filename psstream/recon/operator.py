@@ -93,7 +93,7 @@ class PhiOperator:
         if inverse is None:
             inverse = np.broadcast_to(np.eye(rank), (n_rows, rank, rank))
         prior = np.empty(self.shape, np.complex64)
-        prior.real, prior.imag = weights, scales  # type: ignore[assignment]
+        prior.real, prior.imag = weights, scales
         enough = tolerance**2 * energy / -(-n_columns // LANES)
         arrays = (solution, right_side, self._phi, self._interleave(inverse), prior, self.maps)
         results = self._on_blocks(columns.conjugate_gradients, *arrays, enough, int(most_iterations))

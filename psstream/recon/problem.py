@@ -62,8 +62,8 @@ class Problem:
     def system(self, smoothed: bool = False) -> System:
         """Give the subspace equations, with the basis of the navigators as they are, or smoothed in time."""
         if smoothed not in self._systems:
-            navigators = smooth_in_time(self.navigators, self.levels.smoothing if smoothed else 0.0)
-            basis = Basis.of(navigators, self.rank)
+            weight = self.levels.smoothing_for(self.shape[0], self.rank) if smoothed else 0.0
+            basis = Basis.of(smooth_in_time(self.navigators, weight), self.rank)
             vectors, n_rows = basis.vectors[self.frame_of], self.shape[1]
             sums = (phi_of(self.imaging.rows, vectors, n_rows), psi_of(basis.vectors))
             projected = projected_of(self.imaging, vectors, n_rows)

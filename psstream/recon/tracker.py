@@ -43,7 +43,7 @@ class Tracker:
         n_rows, n_coils, n_columns = shape
         self._rank = rank
         self._levels = levels
-        self._smoothing = levels.smoothing if smoothed else 0.0
+        self._smoothed = smoothed
         self.frames: deque[Frame] = deque()
         self.basis = Basis.empty(0)
         self.phi = np.zeros((n_rows, 0, 0), np.complex128)
@@ -69,7 +69,10 @@ class Tracker:
         the new frames as their navigators predict them; without them, U would shrink at every hop.
         """
         before = self.frames[-1].navigator.data if self.frames else None
-        navigators = smooth_in_time(navigators_of(frames), self._smoothing, before, following)
+        weight = (
+            self._levels.smoothing_for(len(self.frames) + len(frames), self._rank) if self._smoothed else 0.0
+        )
+        navigators = smooth_in_time(navigators_of(frames), weight, before, following)
         old = self.basis if self.frames else Basis.empty(navigators.shape[1])
         n_leaving = min(len(self.frames), max(0, len(self.frames) + len(frames) - history))
         self.basis, rotation = old.slide(n_leaving, navigators, self._rank + _SPARE_COMPONENTS)

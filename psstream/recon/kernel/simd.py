@@ -12,7 +12,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, overload, register_model
 
 from psstream.recon.kernel.jit import inlined
 
@@ -23,6 +24,8 @@ PACK_FLOATS = 2 * LANES
 # What these stand for exists in compiled code only.
 Pack = Any
 Pointer = Any
+# Callers do not pass an intrinsic's first argument, so its Python signature must not be checked.
+intrinsic: Callable[[Callable[..., Any]], Any] = _intrinsic
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])

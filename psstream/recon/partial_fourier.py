@@ -1,0 +1,30 @@
+"""Filling the side of k-space that partial Fourier or an asymmetric echo left out.
+
+The maps take up the object's smooth phase, so a frame is nearly real and its k-space nearly conjugate
+symmetric. Only samples that were not acquired are filled; the others, and so the image's phase, stay.
+"""
+
+import numpy as np
+
+from psstream.recon.fourier import to_image, to_kspace
+
+
+def missing_samples(shape: tuple[int, int], rows: slice, columns: slice) -> np.ndarray:
+    """Mark the samples, (row, column), that were not acquired while their mirror images were."""
+    acquired = np.zeros(shape, bool)
+    acquired[rows, columns] = True
+    return ~acquired & _mirrored(acquired)
+
+
+def _mirrored(kspace: np.ndarray) -> np.ndarray:
+    n_rows, n_columns = kspace.shape[-2:]
+    return np.roll(kspace[..., ::-1, ::-1], (1 - n_rows % 2, 1 - n_columns % 2), (-2, -1))
+
+
+def split(images: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give images without their missing samples, and the images of what fills those.
+
+    The filling is conjugate-linear: a frame Σ v·U becomes Σ v·kept + conj(v)·filling.
+    """
+    kspace = to_kspace(images, (-2, -1))
+    return to_image(kspace * ~missing, (-2, -1)), to_image(_mirrored(kspace).conj() * missing, (-2, -1))
