@@ -18,11 +18,6 @@ _log = logging.getLogger(__name__)
 class Engine:
     """Usable at once; `prepare` does the slow part, while sessions may already be reading.
 
-    Parameters
-    ----------
-    load
-        Gives the chains and the settings, in place of those that `options` names.
-
     Attributes
     ----------
     loaded, warm

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 
 from psstream.service.links import TICK_SECONDS, Link
 from psstream.service.recorder import Recorder
@@ -70,10 +71,10 @@ class Inlet:
             else:
                 self._pull(TICK_SECONDS / 10)
 
-    def record_while_it_flows(self) -> None:
-        """Go on recording until the client pauses, as it does once it has sent everything."""
+    def pass_over_while(self, useful: Callable[[], bool]) -> None:
+        """Read only for the recording, at most until the client pauses, as it does once it has sent all."""
         self._last_heard = time.monotonic()
-        while self._recorder.active and not self._stopping.is_set():
+        while useful() and not self._stopping.is_set():
             if self._receive(TICK_SECONDS) == b"" or time.monotonic() - self._last_heard > _PAUSE_SECONDS:
                 return
 

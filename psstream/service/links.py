@@ -59,6 +59,9 @@ class Link(Protocol):
     def send(self, data: bytes, done: Callable[[], object] | None = None) -> None:
         """Send in order, and call `done` once the bytes have left or have been discarded."""
 
+    def has_unsent(self) -> bool:
+        """Say whether anything is waiting for the peer to read."""
+
     def finish_sending(self) -> None:
         """Tell the peer that nothing more will come."""
 
@@ -110,9 +113,12 @@ class SocketLink:
                 if self._queue:
                     threading.Thread(target=self._push_all, name="psstream-send", daemon=True).start()
 
+    def has_unsent(self) -> bool:
+        return bool(self._queue)
+
     def flush(self) -> None:
         with self._changed:
-            self._wait_while(lambda: bool(self._queue))
+            self._wait_while(self.has_unsent)
 
     def finish_sending(self) -> None:
         self.flush()
@@ -188,6 +194,9 @@ class PipeLink:
                     self.broken = f"the output cannot be written: {error.strerror}"
         if done:
             done()
+
+    def has_unsent(self) -> bool:
+        return False
 
     def flush(self) -> None:
         pass

@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+import time
 from functools import partial
 
 from psstream import mrd
@@ -212,7 +213,7 @@ class Session:
         expected = isinstance(error, EndedError | GadgetError | ValueError | OSError)
         if not expected:
             self._log.error("Internal error", exc_info=error)
-        text = str(error) if expected else f"internal error: {error!r}"
+        text = (str(error) or repr(error)) if expected else f"internal error: {error!r}"
         if self.problem is None:
             self.outcome, self.problem = error.outcome if isinstance(error, EndedError) else "failed", text
         elif text != self.problem:
@@ -227,6 +228,10 @@ class Session:
         finally:
             self._chain_run = None
             self._recorder.finish_images()
+            if self._order.phase is not mrd.Phase.CLOSED:
+                # A client that is still sending may not read before it has finished.
+                deadline = time.monotonic() + self._engine.options.send_timeout
+                self._inlet.pass_over_while(lambda: self._link.has_unsent() and time.monotonic() < deadline)
             self._link.flush()
         if self._link.broken and self.was_scan and self.problem is None:
             raise EndedError("disconnected", self._link.broken)
@@ -260,7 +265,7 @@ class Session:
         more_expected = self._order.phase is not mrd.Phase.CLOSED
         if more_expected and self.outcome == "failed":
             # Some clients stop sending at our CLOSE, and the rest of their scan would be lost.
-            self._inlet.record_while_it_flows()
+            self._inlet.pass_over_while(lambda: self._recorder.active)
         if not (self.problem and self._engine.options.drop_on_error and not external):
             self._link.send(mrd.encode(mrd.Close()))
         self._link.finish_sending()

@@ -200,3 +200,11 @@ def test_connections_that_break_anywhere_leave_nothing_behind():
         assert values(converse(service.port, *OPENING, *readouts(2), CLOSE)) == [0, 1]
         wait_for(lambda: not scan_threads())
         assert not service.monitor.running
+
+
+def test_a_client_that_reads_last_still_gets_its_images_and_the_error():
+    with toy_service(send_timeout=10) as service, Peer(service.port) as peer:
+        peer.send(*OPENING, LARGE_IMAGES, *readouts(100), b"\xff\xff", *readouts(400, samples=4096), CLOSE)
+        reply = peer.rest()
+    assert values(reply) == list(range(100))
+    assert "unknown message id" in texts(reply)
