@@ -54,7 +54,7 @@ class Feed:
                 viewer.choice = Choice.model_validate_json(message.get("text") or "")
         except pydantic_core.ValidationError:
             sender.cancel()
-            await websocket.close(1003, "Expected a JSON object with scan, output and key.")
+            await websocket.close(1003, "Expected a JSON object with scan, output, key and hold.")
         finally:
             sender.cancel()
             self._detach(viewer)

@@ -14,7 +14,6 @@ from psstream.pipeline import Output, OutputKind, SeriesKey
 # Room for the first solve's burst. Past it the viewer loses its oldest frames.
 QUEUE_BYTES = 32 << 20
 _MESSAGE_BYTES = 1 << 20
-_PREFERENCE = ("live", "window", "final")
 
 # Read by static/frames.js. Little-endian, and followed by the pixels, row by row, padded to 8 bytes:
 #   u32 frame number, u16 rows, u16 columns, f64 time (ms), f32 frame time (ms),
@@ -36,13 +35,17 @@ class Series(NamedTuple):
 
 
 class Choice(BaseModel):
-    """What a page asks for. Where it leaves a field open, or the scan lacks it, the server chooses."""
+    """What a page asks for. Where it leaves a field open, or the scan lacks it, the server chooses.
+
+    With `hold`, the view stays as it is whatever starts or ends.
+    """
 
     model_config = ConfigDict(extra="forbid")
 
     scan: str | None = None
     output: OutputKind | None = None
     key: SeriesKey | None = None
+    hold: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ class Viewer:
 
     def aim(self, candidates: Sequence[str], known: Mapping[str, Collection[Series]]) -> None:
         """Settle the view, given the scans worth following, best last, and each scan's series."""
+        if self.choice.hold and self.view.showing:
+            return
         scan = self.choice.scan
         if scan is None:
             # Stay with a scan to its last frame, even if a newer one starts.
@@ -122,5 +127,6 @@ class Viewer:
         return b"".join(batch)
 
     def _distance(self, series: Series) -> tuple:
-        choice = self.choice
-        return series.key != choice.key, series.output != choice.output, _PREFERENCE.index(series.output)
+        # Final frames come once, when the others are over: there would be no time to choose them.
+        preference = ("final", self.choice.output, "live", "window")
+        return series.key != self.choice.key, preference.index(series.output)

@@ -120,6 +120,19 @@ def test_slice_and_output_can_be_chosen(page, monitor):
     expect(page.locator("#badge")).to_contain_text("window frames")
 
 
+def test_final_frames_play_in_a_loop(page, monitor):
+    scan = PlayedScan(monitor)
+    scan.send(flat(1), "window")
+    page.get_by_role("button", name="Window").click()
+    for _ in range(30):
+        scan.send(flat(1), "final")
+    scan.end()
+    expect(page.locator("#badge")).to_have_text("final frames · replay")
+    expect(page.locator("#scrub")).to_have_attribute("max", "29")
+    first = page.locator("#position").text_content()
+    expect(page.locator("#position")).not_to_have_text(first)
+
+
 def test_warm_up_and_errors_are_shown_and_wire_text_stays_text(page, monitor):
     markup = '<img src="x" id="injected"><b>bold</b>'
     scan = PlayedScan(monitor)

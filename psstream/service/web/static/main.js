@@ -17,8 +17,14 @@ const connection = new Connection({
   opened: () => choose({}),
   message: receive,
   frames(frames) {
-    const isFirst = !screen.player.incoming.length;
-    screen.player.add(frames, performance.now());
+    const { player } = screen;
+    const isFirst = !player.incoming.length;
+    player.add(frames, performance.now());
+    // Final frames come all at once after the scan, so whatever has come is played in a loop.
+    if (screen.output === "final" && player.mode !== "paused") {
+      player.follow();
+      player.replay();
+    }
     if (isFirst) render();
   },
   lost(reason) {
@@ -29,9 +35,8 @@ const connection = new Connection({
 
 function choose(change) {
   Object.assign(choice, change);
-  // A pause holds on to its scan, so that the next one does not take the picture away.
-  const held = screen.player.mode === "paused" && !("scan" in change) ? known.view.scan : null;
-  connection.send({ ...choice, scan: choice.scan ?? held });
+  // A pause holds the view, so that the next scan does not take the picture away.
+  connection.send({ ...choice, hold: screen.player.mode === "paused" && !Object.keys(change).length });
   render();
 }
 
@@ -48,13 +53,9 @@ function receive(message) {
   }
   if (switched || restarted) {
     screen.clear(known.view.showing?.[0] ?? null);
-    choose({}); // Clearing ends any pause, and with it the hold on the scan.
+    choose({}); // Clearing ends any pause, and with it the hold.
   }
   if (restarted || (status && choice.scan && !findScan(choice.scan))) choose({ scan: null });
-  // Final frames come all at once after the scan, so they are played in a loop.
-  if (screen.output === "final" && screen.player.mode === "following" && screen.player.incoming.length) {
-    if (findScan(known.view.scan)?.state === "ended") screen.player.replay();
-  }
   render();
 }
 
@@ -85,11 +86,13 @@ function showChoices(shown) {
   const slices = new Map(series.map(([, key]) => [JSON.stringify(key), sliceName(key)]));
   setChildren(byId("slice"), slices.size ? [...slices] : [["", "–"]], option);
   select(byId("slice"), showing ? JSON.stringify(showing[1]) : "");
-  byId("slice").disabled = slices.size < 2;
+  // The server keeps no images, so an ended scan has nothing else to show.
+  byId("slice").disabled = slices.size < 2 || !screen.running;
 
   for (const button of byId("outputs").children) {
-    button.disabled = !series.some(([output]) => output === button.value);
-    button.setAttribute("aria-pressed", button.value === showing?.[0]);
+    const isShown = button.value === showing?.[0];
+    button.disabled = !isShown && !(screen.running && series.some(([output]) => output === button.value));
+    button.setAttribute("aria-pressed", isShown);
   }
 }
 
