@@ -30,7 +30,10 @@ class Encoding:
         self._frame_of, rows = np.divmod(places, n_rows)
         averaged = _summing(place_of, len(places), 1 / repeats[place_of]) @ lines.data.reshape(len(lines), -1)
         self._data = averaged.reshape(-1, *lines.data.shape[1:]).transpose(2, 0, 1).astype(np.complex64, "C")
-        self._maps = problem.maps.transpose(2, 1, 0).astype(np.complex64, "C")
+        # As real matrices, (column, 2·row, 2·coil): BLAS is quicker at thin real products than complex ones.
+        maps = problem.maps.transpose(2, 1, 0)
+        pairs = np.stack([maps, 1j * maps], axis=2).astype(np.complex64, "C").view(np.float32)
+        self._maps = pairs.reshape(len(maps), 2 * n_rows, -1)
         self._waves = to_kspace(np.eye(n_rows), 0).astype(np.complex64)[rows]
         self._conjugate_waves = self._waves.conj()
         self._by_frame = _summing(self._frame_of, n_frames, np.ones(len(places)))
@@ -39,11 +42,12 @@ class Encoding:
         """Compute E·x - y, (line, coil), of one column's (frame, row)."""
         lines = frames.take(self._frame_of, axis=0)
         lines *= self._waves
-        return lines @ self._maps[column] - self._data[column]
+        return (lines.view(np.float32) @ self._maps[column]).view(np.complex64) - self._data[column]
 
     def adjoint(self, column: int, samples: np.ndarray | None = None) -> np.ndarray:
         """Apply Eᴴ to one column's (line, coil), by default the data, giving (frame, row)."""
-        lines = (self._data[column] if samples is None else samples) @ self._maps[column].conj().T
+        samples = self._data[column] if samples is None else samples
+        lines = (samples.view(np.float32) @ self._maps[column].T).view(np.complex64)
         lines *= self._conjugate_waves
         return (self._by_frame @ lines.view(np.float32)).view(np.complex64)
 

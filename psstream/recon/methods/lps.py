@@ -1,0 +1,65 @@
+"""Low rank plus sparse, relaxed: ½‖E·X - y‖² + λ‖Fₜ·S‖₁ + λ₂‖L‖_* + λ₃‖L + S - X‖².
+
+Fₜ is unitary and leaves singular values alone, so X, L and S are all held as temporal spectra.
+The still image, at frequency 0, is left out of both penalties.
+"""
+
+import numpy as np
+
+from psstream.recon.encoding import Encoding, encoding_memory, movie_of, still_spectra
+from psstream.recon.method import Method, Progress
+from psstream.recon.problem import Problem
+from psstream.recon.proximal import Schedule, accelerate, by_nkspc
+from psstream.recon.shrinkage import RankShrinker, soft_threshold
+from psstream.recon.system import Movie
+from psstream.recon.threads import in_parallel
+
+SCHEDULE = Schedule(100, boost=3)
+COUPLING = 0.3
+"""2·λ₃."""
+BALANCE = 0.6
+"""λ₂ / λ, over √pixels + √frames: the ratio of the largest singular value of noise to its deviation."""
+
+
+def decompose(problem: Problem, regularisation: float, progress: Progress, schedule: Schedule) -> np.ndarray:
+    """Find the spectra of X and L, (2, column, frequency, row). S is X - L, soft-thresholded."""
+    n_frames, n_rows, n_columns = problem.shape
+    encoding, shrink_rank = Encoding(problem), RankShrinker(n_frames)
+    balance = BALANCE * ((n_rows * n_columns) ** 0.5 + n_frames**0.5)
+    share = COUPLING / (1 + COUPLING)
+
+    def step(state: np.ndarray, weight: float) -> np.ndarray:
+        # With the data term replaced by its bound ½‖X - G‖², where G is X after a gradient step, the
+        # best L is that nearest to G - S, and the best X lies between G and L + S.
+        movie, low_rank = state
+
+        def descend(column: int) -> None:
+            sparse = soft_threshold(movie[column] - low_rank[column], weight / COUPLING)
+            sparse[0] = movie[column, 0]
+            movie[column] -= encoding.gradient(column, movie[column])
+            np.subtract(movie[column], sparse, out=low_rank[column])
+            low_rank[column, 0] = 0
+            movie[column] -= share * low_rank[column]
+
+        def blend(column: int) -> None:
+            movie[column] += share * low_rank[column]
+
+        in_parallel(descend, range(n_columns))
+        shrink_rank(low_rank, balance * weight / share)
+        in_parallel(blend, range(n_columns))
+        return state
+
+    start = np.zeros((2, n_columns, n_frames, n_rows), np.complex64)
+    start[0] = still_spectra(problem)
+    return accelerate(step, start, regularisation, schedule, progress)
+
+
+def solve(problem: Problem, regularisation: float, progress: Progress) -> Movie:
+    """Give X."""
+    schedule = SCHEDULE.stretched(problem.sampling)
+    return movie_of(decompose(problem, regularisation, progress, schedule)[0])
+
+
+METHOD = Method(
+    "lps", solve, by_nkspc(1.2e-3, 1.2e-3, 1.1e-3, 1.1e-3), lambda problem: encoding_memory(problem, 5)
+)
