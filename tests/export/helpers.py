@@ -1,5 +1,7 @@
 import shutil
+import subprocess
 
+import nibabel
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -60,6 +62,14 @@ def export(folder, images, name, *options, xml=None):
         for image in images:
             writer.append(image)
     return main(["export", str(folder / "images.h5"), "-o", str(folder / name), *options])
+
+
+def converted(folder):
+    """What dcm2niix makes of a DICOM folder."""
+    command = ["dcm2niix", "-f", "converted", "-z", "n", "-o", folder.parent, folder]
+    subprocess.run(command, check=True, capture_output=True)
+    (path,) = folder.parent.glob("converted*.nii")
+    return nibabel.load(path)
 
 
 def marker_position(nifti):

@@ -10,6 +10,7 @@ from tests.export import helpers
 from tests.export.helpers import (
     FRAME_MS,
     MARKER_LPS,
+    converted,
     export,
     images_of,
     marked_frames,
@@ -35,13 +36,6 @@ def read_series(folder):
 
 def values_of(series):
     return np.array([apply_modality_lut(image.pixel_array, image) for image in series])
-
-
-def converted(folder):
-    command = ["dcm2niix", "-f", "converted", "-z", "n", "-o", folder.parent, folder]
-    subprocess.run(command, check=True, capture_output=True)
-    (path,) = folder.parent.glob("converted*.nii")
-    return nibabel.load(path)
 
 
 @needs("dcm2niix")
