@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psstream.gadgets.grid import Grid
-from psstream.pipeline import SeriesKey, Stamp
+from psstream.pipeline import Navigator, SeriesKey, Stamp
 from psstream.recon.calibration import Levels
 from psstream.recon.frames import Frame
 from psstream.recon.system import System
@@ -61,6 +61,18 @@ class Series:
     def frames_in(self, seconds: float) -> int:
         """Count the frames in a stretch of time; at least one."""
         return max(1, round(seconds / self.frame_seconds))
+
+
+@dataclass(frozen=True)
+class Cue:
+    """What a live frame is made from: its navigator, and the frame before it if there is one."""
+
+    navigator: Navigator
+    previous: Frame | None
+
+    @property
+    def nbytes(self) -> int:
+        return self.navigator.nbytes + (self.previous.nbytes if self.previous else 0)
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,39 @@
 
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from psstream.gadgets import settings
+from psstream.gadgets.items import Cue
 from psstream.gadgets.render import Solution
-from psstream.pipeline import Gadget, Navigator, Notice, Scan, SeriesKey, Stamp
+from psstream.pipeline import Gadget, Notice, Scan, SeriesKey, Stamp
 from psstream.recon.basis import Basis
+from psstream.recon.frames import Frame
+from psstream.recon.predictor import FRAMES_REMEMBERED, Predictor
 
 # A new navigator always fits a little worse than those that the basis was made from.
 _TRUSTED_FACTOR = 1.5
 _TRUSTED_MARGIN = 0.01
+
+
+@dataclass
+class _Series:
+    solutions: deque[Solution] = field(default_factory=deque)
+    # Bounded by the warm-up and the solver's queue, which holds up the input when it is full.
+    waiting: deque[Cue] = field(default_factory=deque)
+    recent: deque[Frame] = field(default_factory=lambda: deque(maxlen=FRAMES_REMEMBERED))
+    informed: Predictor | None = None
+
+    def predict(self, cue: Cue, predictor: Predictor) -> np.ndarray:
+        """Give a frame's row of V, after showing the predictor the frames that it has not seen."""
+        new = [cue.previous] if cue.previous else []
+        self.recent.extend(new)
+        for frame in new if predictor is self.informed else self.recent:
+            predictor.observe(frame)
+        self.informed = predictor
+        return predictor.predict(cue.navigator.data)
 
 
 class Live(Gadget):
@@ -23,26 +45,34 @@ class Live(Gadget):
     that the last solution would be seconds old.
     """
 
-    accepts = (Navigator, Solution)
-    settings = (settings.OUTPUT, settings.HOP, settings.CATCHUP)
+    accepts = (Cue, Solution)
+    settings = (settings.HOP, settings.CATCHUP)
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
-        self._solutions: dict[SeriesKey, deque[Solution]] = defaultdict(deque)
-        # Bounded by the warm-up and the solver's queue, which holds up the input when it is full.
-        self._waiting: dict[SeriesKey, deque[Navigator]] = defaultdict(deque)
+        self._series: dict[SeriesKey, _Series] = defaultdict(_Series)
         self._motion_pattern: np.ndarray | None = None
 
-    def process(self, item: Navigator | Solution) -> Iterator[object]:
+    def process(self, item: Cue | Solution) -> Iterator[object]:
+        is_first = False
         if isinstance(item, Solution):
-            key, is_first = item.last.key, not self._solutions[item.last.key]
-            self._solutions[key].append(item)
+            series = self._series[item.last.key]
+            is_first = not series.solutions
+            series.solutions.append(item)
         else:
-            key, is_first = item.stamp.key, False
-            self._waiting[key].append(item)
-        waiting, solutions = self._waiting[key], self._solutions[key]
-        while waiting and solutions and self._settle(solutions, waiting[0].stamp):
-            yield from self._show(waiting.popleft(), solutions[0], is_first)
+            series = self._series[item.navigator.stamp.key]
+            series.waiting.append(item)
+        while (
+            series.waiting
+            and series.solutions
+            and self._settle(series.solutions, series.waiting[0].navigator.stamp)
+        ):
+            yield from self._show(series, series.solutions[0], is_first)
+
+    def finish(self) -> Iterator[object]:
+        for series in self._series.values():
+            while series.waiting and series.solutions:
+                yield from self._show(series, series.solutions[-1], warming_up=False)
 
     def _settle(self, solutions: deque[Solution], stamp: Stamp) -> bool:
         """Bring the frame's solution to the front, and say whether it has come."""
@@ -56,22 +86,16 @@ class Live(Gadget):
             solutions.popleft()
         return newest.index >= due or (catchup and ahead < hop_seconds)
 
-    def finish(self) -> Iterator[object]:
-        for key, waiting in self._waiting.items():
-            while waiting and self._solutions[key]:
-                yield from self._show(waiting.popleft(), self._solutions[key][-1], warming_up=False)
-
-    def _show(self, navigator: Navigator, solution: Solution, warming_up: bool) -> Iterator[object]:
-        samples, basis = navigator.data.reshape(1, -1), solution.basis
-        wanted = "live" in self.scan.settings["output"]
-        if wanted:
-            yield from solution.renderer.pictures(
-                "live", [navigator.stamp], basis.predict(samples), warming_up
-            )
+    def _show(self, series: _Series, solution: Solution, warming_up: bool) -> Iterator[object]:
+        cue, basis = series.waiting.popleft(), solution.basis
+        if solution.predictor:
+            vectors = series.predict(cue, solution.predictor)
+            yield from solution.renderer.pictures("live", [cue.navigator.stamp], vectors, warming_up)
+        samples = cue.navigator.data.reshape(1, -1)
         unexplained = float(basis.unexplained(samples)[0])
         trusted = unexplained <= _TRUSTED_FACTOR * solution.unexplained + _TRUSTED_MARGIN
         self.scan.report.update(unexplained=unexplained, live_trusted=trusted)
-        if wanted and not trusted:
+        if solution.predictor and not trusted:
             yield Notice(
                 "warning", "some live frames show motion that the basis had not seen; trust the window frames"
             )

@@ -9,6 +9,7 @@ from psstream.gadgets.items import Series
 from psstream.pipeline import OutputKind, Pictures, Stamp
 from psstream.recon.basis import Basis
 from psstream.recon.partial_fourier import missing_samples, split
+from psstream.recon.predictor import Predictor
 from psstream.recon.system import Sampling, combine
 from psstream.recon.threads import spans
 
@@ -41,13 +42,24 @@ class Renderer:
 
 @dataclass(frozen=True)
 class Solution:
-    """What live frames are made from. `last` is the newest frame in it; see `Equations` for `unexplained`."""
+    """What live frames are made from.
+
+    Attributes
+    ----------
+    predictor
+        None where no live frames are wanted.
+    last
+        The newest frame that went into it.
+    unexplained
+        See `Equations`.
+    """
 
     renderer: Renderer
     basis: Basis
+    predictor: Predictor | None
     last: Stamp
     unexplained: float
 
     @property
     def nbytes(self) -> int:
-        return self.renderer.nbytes
+        return self.renderer.nbytes + (self.predictor.nbytes if self.predictor else 0)

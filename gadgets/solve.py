@@ -10,13 +10,14 @@ from psstream.gadgets.items import Equations, Pause
 from psstream.gadgets.render import Renderer, Solution
 from psstream.pipeline import ConfigError, Gadget, Notice, Scan, SeriesKey, Settings
 from psstream.recon import Movie, get_method, operator
+from psstream.recon.predictor import Predictor
 from psstream.recon.tracker import carried
 
 _POOR_RESIDUAL = 0.02
 
 
 class Solve(Gadget):
-    """Emits the `Solution` for live frames, and the hop's frames if `output` has `window`."""
+    """Emits the hop's frames if `output` has `window`, and the `Solution` for live frames."""
 
     accepts = (Equations, Pause)
     settings = (settings.METHOD, settings.LAMBDA, settings.OUTPUT)
@@ -54,10 +55,12 @@ class Solve(Gadget):
         self.scan.report.advance("streaming")
         yield from report_solve(self.scan, movie, item.began, system.basis.values)
         renderer = Renderer(series, movie.images, system.sampling)
-        yield Solution(renderer, system.basis, item.stamps[-1], item.unexplained)
-        if "window" in self.scan.settings["output"]:
+        outputs = self.scan.settings["output"]
+        if "window" in outputs:
             vectors = system.basis.vectors[-len(item.stamps) :]
             yield from renderer.pictures("window", item.stamps, vectors, item.stamps[0].index == 0)
+        predictor = Predictor(system, movie.images) if "live" in outputs else None
+        yield Solution(renderer, system.basis, predictor, item.stamps[-1], item.unexplained)
 
 
 def report_solve(

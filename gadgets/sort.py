@@ -99,7 +99,7 @@ class Sort(Gadget):
             self._first = self._first or header
         usable = bool(np.isfinite(data).all())
         if usable:
-            self._n_usable += 1
+            self._n_usable += not is_navigator
         else:
             yield from self._drop("non-finite")
             data = np.zeros_like(data)

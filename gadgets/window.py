@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from psstream.gadgets import settings
-from psstream.gadgets.items import Gathered, Hop, Pause, Series
+from psstream.gadgets.items import Cue, Gathered, Hop, Pause, Series
 from psstream.pipeline import Gadget, Navigator, Scan, SeriesKey
+from psstream.recon.frames import Frame
 
 
 class Window(Gadget):
-    """Emits a `Hop` when the navigator after its last frame arrives."""
+    """Emits a `Cue` for each navigator, and a `Hop` when the navigator after its last frame arrives."""
 
     accepts = (Series, Navigator, Gathered, Pause)
     settings = (settings.HOP, settings.OUTPUT)
@@ -20,6 +21,7 @@ class Window(Gadget):
         self._outputs = scan.settings["output"]
         self._series: dict[SeriesKey, Series] = {}
         self._frames: dict[SeriesKey, list[Gathered]] = {}
+        self._previous: dict[SeriesKey, Frame] = {}
 
     def process(self, item: Series | Navigator | Gathered | Pause) -> Iterator[object]:
         if self._outputs == ("final",):
@@ -30,6 +32,7 @@ class Window(Gadget):
             yield item
         elif isinstance(item, Gathered):
             self._frames[item.stamp.key].append(item)
+            self._previous[item.stamp.key] = item.frame
             if "final" in self._outputs:
                 yield item
         elif isinstance(item, Pause):
@@ -37,7 +40,7 @@ class Window(Gadget):
                 yield from self._cut(item.key, None)
                 yield item
         else:
-            yield item
+            yield Cue(item, self._previous.get(item.stamp.key))
             series = self._series[item.stamp.key]
             since_warm_up = item.stamp.index - series.n_warm_up
             if since_warm_up >= 0 and since_warm_up % series.frames_in(self.scan.settings["hop"]) == 0:

@@ -40,13 +40,12 @@ class PhiOperator:
     def __init__(self, maps: np.ndarray, phi: np.ndarray) -> None:
         self.maps = _single(maps)
         self.shape = (phi.shape[-1], *maps.shape[1:])
-        self._plan = plan_for(maps.shape[1])
         self._phi = self._interleave(phi)
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
         """Apply the operator."""
         result = np.empty(self.shape, np.complex64)
-        self._on_blocks(columns.normal, result, self._checked(coefficients), self._phi, self.maps)
+        _on_blocks(columns.normal, len(result), self.maps, result, self._checked(coefficients), self._phi)
         return result
 
     def adjoint(self, projected: np.ndarray) -> np.ndarray:
@@ -56,8 +55,7 @@ class PhiOperator:
         if projected.shape != wanted:
             raise ValueError(f"the projected data have shape {projected.shape}, not {wanted}")
         result = np.empty(self.shape, np.complex64)
-        self._on_blocks(columns.adjoint, result, _single(projected), self.maps)
-        result *= n_rows**-0.5
+        _on_blocks(columns.adjoint, rank, _single(self.maps * n_rows**-0.5), result, _single(projected))
         return result
 
     def solve(
@@ -95,8 +93,10 @@ class PhiOperator:
         prior = np.empty(self.shape, np.complex64)
         prior.real, prior.imag = weights, scales
         enough = tolerance**2 * energy / -(-n_columns // LANES)
-        arrays = (solution, right_side, self._phi, self._interleave(inverse), prior, self.maps)
-        results = self._on_blocks(columns.conjugate_gradients, *arrays, enough, int(most_iterations))
+        arrays = (solution, right_side, self._phi, self._interleave(inverse), prior)
+        results = _on_blocks(
+            columns.conjugate_gradients, rank, self.maps, *arrays, enough, int(most_iterations)
+        )
         iterations, energies = zip(*results, strict=True)
         if not np.isfinite(sum(energies)):
             raise ValueError("the solve gave values that are not finite: the data's range is too wide")
@@ -113,15 +113,26 @@ class PhiOperator:
         if matrices.shape != (n_rows, rank, rank):
             raise ValueError(f"the matrices have shape {matrices.shape}, not {(n_rows, rank, rank)}")
         padded = np.zeros((n_rows, rank + -rank % GROUP, rank), np.complex64)
-        padded[:, :rank] = matrices[self._plan.kspace_rows] / n_rows
+        padded[:, :rank] = matrices[plan_for(n_rows).kspace_rows] / n_rows
         return _single(padded.reshape(n_rows, -1, GROUP, rank).swapaxes(2, 3))
 
-    def _on_blocks(self, kernel: Callable[..., Any], *arguments: object) -> list[Any]:
-        rank, n_rows, n_columns = self.shape
-        floats = scratch_floats(rank, len(self.maps), n_rows, columns.MOST_BLOCKS)
-        # The middle of the image takes longest; starting there lets the threads finish together.
-        starts = sorted(range(0, n_columns, LANES), key=lambda column: abs(2 * column + LANES - n_columns))
-        return in_parallel(lambda column: kernel(*arguments, self._plan, _scratch(floats), column), starts)
+
+def encode(coefficients: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """Compute FS·U, (row, component, coil, column): what each component would give at each k-space row."""
+    rank, n_rows, n_columns = coefficients.shape
+    if maps.shape[1:] != (n_rows, n_columns):
+        raise ValueError(f"maps of shape {maps.shape} do not fit coefficients of shape {coefficients.shape}")
+    kspace = np.empty((n_rows, rank, len(maps), n_columns), np.complex64)
+    _on_blocks(columns.forward, rank, _single(maps * n_rows**-0.5), kspace, _single(coefficients))
+    return kspace
+
+
+def _on_blocks(kernel: Callable[..., Any], rank: int, maps: np.ndarray, *arguments: object) -> list[Any]:
+    n_coils, n_rows, n_columns = maps.shape
+    plan, floats = plan_for(n_rows), scratch_floats(rank, n_coils, n_rows, columns.MOST_BLOCKS)
+    # The middle of the image takes longest; starting there lets the threads finish together.
+    starts = sorted(range(0, n_columns, LANES), key=lambda column: abs(2 * column + LANES - n_columns))
+    return in_parallel(lambda column: kernel(*arguments, maps, plan, _scratch(floats), column), starts)
 
 
 def _single(array: np.ndarray) -> np.ndarray:
@@ -140,5 +151,5 @@ def _scratch(floats: int) -> np.ndarray:
 def warm_up() -> None:
     """Compile the kernels, or load them from the cache."""
     operator = PhiOperator(np.ones((1, 2, 2)), np.ones((2, 1, 1)))
-    right_side = operator(operator.adjoint(np.ones((2, 1, 1, 2))))
+    right_side = operator(operator.adjoint(encode(operator.maps, operator.maps)))
     operator.solve(blur(right_side, 1), tolerance=0.1, most_iterations=1)

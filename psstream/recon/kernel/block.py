@@ -15,7 +15,9 @@ from psstream.recon.kernel.simd import (
     Pointer,
     address,
     conjugate,
+    deinterleaved,
     imaginaries,
+    interleaved,
     load,
     multiply,
     multiply_add,
@@ -72,12 +74,26 @@ def line(block: Pointer, space: Space, component: int) -> Pointer:
 @inlined
 def pack_row(packs: Pointer, place: int, source: Pointer, width: int) -> None:
     """Copy up to `LANES` complex numbers into a pack, and zero its other lanes."""
+    if width == LANES:
+        store(packs, place, deinterleaved(load(source, 0)))
+        return
+    store(packs, place, zero())
     target = shifted(packs, PACK_FLOATS * place)
-    if width < LANES:
-        store(packs, place, zero())
     for lane in range(width):
         target[lane] = source[2 * lane]
         target[LANES + lane] = source[2 * lane + 1]
+
+
+@inlined
+def unpack_row(packs: Pointer, place: int, target: Pointer, width: int) -> None:
+    """Undo `pack_row`."""
+    if width == LANES:
+        store(target, 0, interleaved(load(packs, place)))
+        return
+    source = shifted(packs, PACK_FLOATS * place)
+    for lane in range(width):
+        target[2 * lane] = source[lane]
+        target[2 * lane + 1] = source[LANES + lane]
 
 
 @internal
@@ -98,12 +114,8 @@ def unpack_block(block: Pointer, space: Space, images: np.ndarray, column: int, 
     width = min(LANES, n_columns - column)
     for image in range(n_images):
         for place in range(n_rows):
-            source = shifted(line(block, space, image), PACK_FLOATS * place)
             start = (image * n_rows + plan.image_rows[place]) * n_columns + column
-            target = shifted(address(images), 2 * start)
-            for lane in range(width):
-                target[2 * lane] = source[lane]
-                target[2 * lane + 1] = source[LANES + lane]
+            unpack_row(line(block, space, image), place, shifted(address(images), 2 * start), width)
 
 
 @internal
@@ -132,6 +144,14 @@ def _mix(space: Space, matrices: Pointer) -> None:
 
 
 @inlined
+def encode_coil(kspace: Pointer, image: Pointer, coil_map: Pointer, space: Space, plan: Plan) -> None:
+    """Weight an image by one coil's map, and transform it."""
+    for row in range(space.n_rows):
+        store(kspace, row, multiply(load(image, row), load(coil_map, row)))
+    to_kspace(kspace, space.spare, plan)
+
+
+@inlined
 def add_coil(target: Pointer, kspace: Pointer, coil_map: Pointer, space: Space, plan: Plan) -> None:
     """Add the adjoint of one coil's encoding, given the conjugate of its k-space, which is used up."""
     from_kspace(kspace, space.spare, plan)
@@ -145,10 +165,9 @@ def add_normal(target: Pointer, source: Pointer, phi: Pointer, space: Space, pla
     for coil in range(space.n_coils):
         coil_map = line(space.maps, space, coil)
         for component in range(space.rank):
-            image, work = line(source, space, component), line(space.work, space, component)
-            for row in range(space.n_rows):
-                store(work, row, multiply(load(image, row), load(coil_map, row)))
-            to_kspace(work, space.spare, plan)
+            encode_coil(
+                line(space.work, space, component), line(source, space, component), coil_map, space, plan
+            )
         _mix(space, phi)
         for component in range(space.rank):
             add_coil(

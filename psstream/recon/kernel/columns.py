@@ -9,6 +9,7 @@ from psstream.recon.kernel.block import (
     Space,
     add_coil,
     add_normal,
+    encode_coil,
     line,
     own_block,
     pack_block,
@@ -16,6 +17,7 @@ from psstream.recon.kernel.block import (
     precondition,
     space_in,
     unpack_block,
+    unpack_row,
     weigh,
 )
 from psstream.recon.kernel.fft import Plan
@@ -74,28 +76,47 @@ def _energy(block: Pointer, space: Space) -> float:
     return total
 
 
+@inlined
+def _place_in(kspace: np.ndarray, row: int, component: int, coil: int, column: int) -> Pointer:
+    _, n_components, n_coils, n_columns = kspace.shape
+    return shifted(
+        address(kspace), 2 * (((row * n_components + component) * n_coils + coil) * n_columns + column)
+    )
+
+
+@entry
+def forward(
+    kspace: np.ndarray, images: np.ndarray, maps: np.ndarray, plan: Plan, scratch: np.ndarray, column: int
+) -> None:
+    """Set `kspace`, (row, component, coil, column), to FS·images, times √n_rows."""
+    space = space_in(scratch, len(images), len(maps), images.shape[1])
+    width, source = min(LANES, images.shape[2] - column), own_block(space, 0)
+    pack_block(space.maps, space, maps, column, plan)
+    pack_block(source, space, images, column, plan)
+    for component in range(space.rank):
+        for coil in range(space.n_coils):
+            encode_coil(
+                space.work, line(source, space, component), line(space.maps, space, coil), space, plan
+            )
+            for place in range(space.n_rows):
+                target = _place_in(kspace, plan.kspace_rows[place], component, coil, column)
+                unpack_row(space.work, place, target, width)
+
+
 @entry
 def adjoint(
     result: np.ndarray, kspace: np.ndarray, maps: np.ndarray, plan: Plan, scratch: np.ndarray, column: int
 ) -> None:
-    """Set `result` to SᴴFᴴ·kspace, times √n_rows.
-
-    `kspace` is (row, component, coil, column), and may have more components than `result`.
-    """
-    n_rows, n_stored, n_coils, n_columns = kspace.shape
-    space = space_in(scratch, len(result), n_coils, n_rows)
-    width = min(LANES, n_columns - column)
-    total = own_block(space, 0)
+    """Apply the adjoint of `forward`. `kspace` may have more components than `result`."""
+    space = space_in(scratch, len(result), len(maps), result.shape[1])
+    width, total = min(LANES, result.shape[2] - column), own_block(space, 0)
     pack_block(space.maps, space, maps, column, plan)
     _clear(total, space)
     for component in range(space.rank):
-        for coil in range(n_coils):
-            for place in range(n_rows):
-                start = (
-                    (plan.kspace_rows[place] * n_stored + component) * n_coils + coil
-                ) * n_columns + column
-                pack_row(space.work, place, shifted(address(kspace), 2 * start), width)
-            for place in range(n_rows):
+        for coil in range(space.n_coils):
+            for place in range(space.n_rows):
+                source = _place_in(kspace, plan.kspace_rows[place], component, coil, column)
+                pack_row(space.work, place, source, width)
                 store(space.work, place, conjugate(load(space.work, place)))
             add_coil(line(total, space, component), space.work, line(space.maps, space, coil), space, plan)
     unpack_block(total, space, result, column, plan)
@@ -128,9 +149,9 @@ def conjugate_gradients(
     phi: np.ndarray,
     inverse: np.ndarray,
     prior: np.ndarray,
-    maps: np.ndarray,
     enough: float,
     most_iterations: int,
+    maps: np.ndarray,
     plan: Plan,
     scratch: np.ndarray,
     column: int,

@@ -85,7 +85,7 @@ _define_arithmetic(operator.mul, "fmul")
 _define_arithmetic(operator.truediv, "fdiv")
 
 
-def _rearrangement(arrange: Callable[[Any, Any, Any], tuple[Any, Any]]) -> Any:
+def _rearrangement(arrange: Callable[[Any, Any, Any], tuple[Any, ...]]) -> Any:
     @intrinsic
     def apply(_: Any, pack: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -100,6 +100,20 @@ times_i = _rearrangement(lambda builder, real, imaginary: (builder.fneg(imaginar
 conjugate = _rearrangement(lambda builder, real, imaginary: (real, builder.fneg(imaginary)))
 reals = _rearrangement(lambda builder, real, imaginary: (real, real))
 imaginaries = _rearrangement(lambda builder, real, imaginary: (imaginary, imaginary))
+
+
+def _permutation(order: list[int]) -> Any:
+    masks = [
+        ir.Constant(ir.VectorType(ir.IntType(32), LANES), half) for half in (order[:LANES], order[LANES:])
+    ]
+    return _rearrangement(
+        lambda builder, *halves: tuple(builder.shuffle_vector(*halves, mask) for mask in masks)
+    )
+
+
+# Between a pack and NumPy's order, in which each real part stands next to its imaginary part.
+deinterleaved = _permutation([*range(0, PACK_FLOATS, 2), *range(1, PACK_FLOATS, 2)])
+interleaved = _permutation([half * LANES + lane for lane in range(LANES) for half in (0, 1)])
 
 
 @intrinsic

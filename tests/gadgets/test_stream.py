@@ -1,0 +1,246 @@
+"""What comes out of the default chain, and when."""
+
+import threading
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import psstream
+from psstream.gadgets import final, gather
+from psstream.gadgets.items import Equations
+from psstream.lab import score
+from psstream.lab.forms import with_forms
+from psstream.pipeline import ChainRun, Gadget, GadgetError, Link, Output, Scan, ScanReport, find_chains
+from psstream.recon import prepare
+from psstream.recon.methods import tikhonov
+from psstream.recon.predictor import Predictor
+from tests.gadgets.helpers import frame_numbers, pixels, run, send, small_scan
+
+PATIENCE = 30
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def test_each_output_is_a_series_with_every_frame_once_in_order(service):
+    scan = with_forms(small_scan(), "oblique")
+    series, status = send(service, scan, output="final,live,window", pixels="uint16")
+    navigators = [readout.header for readout in scan.messages()][32::4]
+    assert status.images == {"window": 72, "live": 72, "final": 72}
+    for number, (kind, images) in enumerate(zip(("window", "live", "final"), series, strict=True), start=1):
+        assert {(image.header.image_series_index, image.meta["psstream_output"][0]) for image in images} == {
+            (number, kind)
+        }
+        assert [image.header.image_index for image in images] == list(range(1, 73))
+        assert [image.header.repetition for image in images] == list(range(72))
+        for image, navigator in zip(images, navigators, strict=True):
+            assert image.data.shape == (1, 1, 37, 44)
+            assert image.header.field_of_view == (88, 74, 8)
+            assert image.header.acquisition_time_stamp == navigator.acquisition_time_stamp
+            for name in ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position"):
+                assert getattr(image.header, name) == pytest.approx(getattr(navigator, name), abs=1e-5)
+            assert list(map(float, image.meta["ImageRowDir"])) == pytest.approx(navigator.read_dir, abs=1e-5)
+
+
+def test_the_pixel_types_show_one_movie_on_one_steady_scale():
+    scan = small_scan()
+    (whole,), (real,), (both,) = (run(scan, pixels=kind)[0] for kind in ("uint16", "float", "complex"))
+    assert [pixels(images).dtype for images in (whole, real, both)] == [np.uint16, np.float32, np.complex64]
+    assert [images[0].header.image_type for images in (whole, real, both)] == [1, 1, 5]
+    assert np.allclose(np.abs(pixels(both)), pixels(real))
+    (scale,) = {float(image.meta["psstream_scale"][0]) for image in whole}
+    assert np.abs(pixels(whole) - scale * pixels(real)).max() <= 0.501
+    assert 2000 < pixels(whole).max() <= 4095
+
+
+def test_float_pixels_keep_the_datas_units():
+    scan = with_forms(small_scan(), "no-noise", "scale=1000")
+    (images,), _ = run(scan)
+    assert pixels(images).mean() == pytest.approx(1000 * scan.truth.mean(), rel=0.03)
+
+
+def test_clipping_is_said():
+    messages = list(small_scan().messages())
+    for readout in messages[32 + 4 * 45 :]:
+        readout.data = readout.data * 3
+    (images,), status = run(small_scan(), messages, pixels="uint16")
+    assert pixels(images).max() == 4095
+    assert any("clipped" in warning for warning in status.warnings)
+
+
+@pytest.mark.parametrize("n_readouts", [2, 4 * 5, 4 * 37, 4 * 37 + 1, 4 * 55 + 1, 4 * 55 + 2])
+def test_a_scan_may_end_anywhere_and_its_last_partial_frame_counts(n_readouts):
+    series, _ = run(
+        small_scan(), list(small_scan().messages())[: 32 + n_readouts], output="window,live,final"
+    )
+    assert [frame_numbers(images) for images in series] == [list(range(-(-n_readouts // 4)))] * 3
+
+
+@pytest.mark.parametrize("n_readouts", [0, 33])
+def test_a_scan_without_imaging_is_an_error(n_readouts):
+    with pytest.raises(GadgetError, match=r"no usable readouts|no imaging readout"):
+        run(small_scan(), list(small_scan().messages())[:n_readouts])
+
+
+def test_streamed_frames_are_as_good_as_a_converged_solve_of_the_same_history():
+    scan = small_scan(frames=37 + 12 * 18, breathing=1.5)
+    expected = []
+    for stop in range(55, scan.n_frames + 1, 18):
+        part = slice(4 * max(0, stop - 110), 4 * stop)
+        arrays = scan.kspace[part], scan.rows[part], scan.is_navigator[part]
+        system = prepare(*arrays, scan.n_rows, scan.noise, rank=8).system()
+        expected.append(tikhonov.refine(system, 0.03, None, tolerance=1e-5).frames(slice(-18, None)))
+    converged = score(np.concatenate(expected), scan.truth[37:])
+    (paper,), _ = run(scan, method="tikhonov", history=1.5, **{"lambda": 0.03})
+    (adaptive,), _ = run(scan, method="adaptive", history=1.5)
+    paper, adaptive = (score(pixels(images)[37:], scan.truth[37:]) for images in (paper, adaptive))
+    assert (paper.psnr, paper.moving_psnr) == pytest.approx((converged.psnr, converged.moving_psnr), abs=0.3)
+    assert adaptive.psnr > converged.psnr
+    assert adaptive.moving_psnr > converged.moving_psnr
+
+
+class Held:
+    """The default chain with a gate before the solver, fed by hand."""
+
+    def __init__(self, scan, **settings):
+        self.gate, self.outputs = threading.Event(), []
+        gate = self.gate
+        gate.set()
+
+        class Gate(Gadget):
+            accepts = (Equations,)
+
+            def process(self, item):
+                assert gate.wait(PATIENCE)
+                yield item
+
+        chain = find_chains().default
+        place = [link.name for link in chain.links].index("solve")
+        chain = replace(chain, links=(*chain.links[:place], Link("gate", Gate), *chain.links[place:]))
+        self.report = ScanReport("test")
+        settings = chain.resolve({"rank": 8, "pixels": "float"} | settings)
+        self.run = ChainRun(chain, Scan(scan.header, settings, self.report), self.outputs.append)
+        self._messages = list(scan.messages())
+        self._sent = 0
+        # Arrival times are given, so the test's own speed does not matter: real time, a minute ago.
+        self._began = time.monotonic() - 60
+
+    def feed(self, n_frames):
+        for number in range(self._sent, min(len(self._messages), 32 + 4 * n_frames + 1)):
+            self.run.put(self._messages[number], self._began + 0.0034 * number)
+            self._sent += 1
+
+    def images(self, kind):
+        return [item.image for item in self.outputs if isinstance(item, Output) and item.kind == kind]
+
+
+def test_with_the_solver_stuck_live_frames_go_on_and_hops_are_then_merged():
+    scan = small_scan(frames=200)
+    held = Held(scan, output="window,live")
+    held.feed(40)
+    wait_until(lambda: len(held.images("window")) == 37)
+    held.gate.clear()
+    held.feed(200)
+    wait_until(lambda: len(held.images("live")) == 200)
+    assert len(held.images("window")) == 37
+    held.gate.set()
+    held.run.finish()
+    status = held.report.snapshot()
+    assert frame_numbers(held.images("window")) == list(range(200))
+    assert status.merged_hops >= 6
+    assert any("merges hops" in warning for warning in status.warnings)
+    assert score(pixels(held.images("window")), scan.truth).psnr > 41
+
+
+def test_without_catchup_timing_changes_no_image():
+    scan = small_scan(frames=150)
+    expected, _ = run(scan, output="window,live")
+    slow, quick = (Held(scan, output="window,live", catchup=False) for _ in range(2))
+    slow.gate.clear()
+    slow.feed(150)
+    slow.gate.set()
+    for hop in range(7):
+        quick.feed(37 + 18 * hop)
+        wait_until(lambda hop=hop: len(quick.images("window")) == 37 + 18 * hop)
+    quick.feed(150)
+    for held in (slow, quick):
+        held.run.finish()
+        assert held.report.snapshot().merged_hops == 0
+        for kind, images in zip(("window", "live"), expected, strict=True):
+            assert np.array_equal(pixels(held.images(kind)), pixels(images))
+
+
+def test_live_frames_of_an_unpaced_replay_use_fresh_solutions(service):
+    scan = small_scan(frames=300, breathing=1.5)
+    (hurried,), _ = send(service, scan, output="live", catchup=True)
+    (paced,), _ = run(scan, output="live")
+    assert score(pixels(hurried), scan.truth).psnr > score(pixels(paced), scan.truth).psnr - 1
+
+
+def test_live_frames_are_distrusted_after_the_patient_moves():
+    _, still = run(small_scan(frames=200), output="live")
+    _, moved = run(small_scan(frames=200, shift_at=2.62), output="live")
+    assert still.live_trusted
+    assert not moved.live_trusted
+    assert moved.unexplained > 3 * still.unexplained
+    assert any("live frames" in warning for warning in moved.warnings)
+
+
+def test_maps_and_basis_recover_after_the_patient_moves():
+    scan = small_scan(frames=400, shift_at=1.5)
+    (images,), _ = run(scan, history=1.5)
+    assert score(pixels(images)[-100:], scan.truth[-100:]).psnr > 42
+
+
+def test_slices_that_take_long_turns_are_paused_and_resumed(monkeypatch):
+    monkeypatch.setattr(gather, "_PAUSE_SECONDS", 0.3)
+    clean = small_scan(frames=120)
+    scan = with_forms(clean, "slices")
+    messages = list(scan.messages())
+    noise, first, second = messages[:32], messages[32:512], messages[512:]
+    turns = first[:240] + second[:240] + first[240:] + second[240:]
+    for number, readout in enumerate(turns):
+        readout.header.acquisition_time_stamp = clean.time_stamp(number)
+    series, _ = run(scan, noise + turns, output="window,live")
+    for number, images in enumerate(series):
+        assert frame_numbers(images) == list(range(120))
+        assert score(pixels(images), scan.expected(clean.truth, number // 2)).psnr > 38
+
+
+def test_a_long_final_is_spooled_and_solved_in_parts(monkeypatch):
+    monkeypatch.setattr(final, "MOST_FRAMES_AT_ONCE", 70)
+    monkeypatch.setattr(final, "_SPOOL_MEMORY_BYTES", 1000)
+    scan = small_scan(frames=200)
+    (images,), status = run(scan, output="final")
+    assert status.solves == 3
+    assert frame_numbers(images) == list(range(200))
+    assert score(pixels(images), scan.truth).psnr > 42
+
+
+def test_more_than_65535_frames_go_on_in_a_further_series():
+    n_frames, seen = 65_600, []
+    kspace = np.random.default_rng(0).normal(size=(2 * n_frames, 1, 2)) + 5
+    rows = np.ravel([np.ones(n_frames, int), np.arange(n_frames) % 2], order="F")
+    settings = {"output": "window", "hop": 60, "history": 60, "rank": 1}
+    result = psstream.reconstruct(kspace, rows, np.arange(2 * n_frames) % 2 == 0, 2, settings)
+    assert {number: len(images) for number, images in result.series.items()} == {1: 65_535, 1001: 65}
+    for images in result.series.values():
+        assert [image.header.image_index for image in images] == list(range(1, len(images) + 1))
+        seen += frame_numbers(images)
+    assert seen == list(range(n_frames))
+
+
+def test_imaging_lines_correct_live_frames_for_breathing(monkeypatch):
+    scan = small_scan(frames=300, breathing=2)
+    (corrected,), _ = run(scan, output="live")
+    monkeypatch.setattr(Predictor, "observe", lambda self, frame: None)
+    (plain,), _ = run(scan, output="live")
+    corrected, plain = (score(pixels(images), scan.truth) for images in (corrected, plain))
+    assert corrected.psnr > plain.psnr + 0.5
+    assert corrected.moving_psnr > plain.moving_psnr + 0.5

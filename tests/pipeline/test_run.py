@@ -1,0 +1,183 @@
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from psstream.mrd import Image, ImageHeader, ScanHeader
+from psstream.pipeline import (
+    Chain,
+    ChainRun,
+    Gadget,
+    GadgetError,
+    Link,
+    Notice,
+    Output,
+    Scan,
+    ScanAbortedError,
+    ScanReport,
+)
+
+PATIENCE = 30
+
+
+class Double(Gadget):
+    accepts = (int,)
+
+    def process(self, item):
+        if item < 0:
+            raise KeyError(item)
+        yield 2 * item
+
+
+class Say(Gadget):
+    accepts = (int, str)
+
+    def process(self, item):
+        yield Notice("info", str(item))
+
+    def finish(self):
+        yield Notice("info", "end")
+
+
+def start(*links, sink=None, **options):
+    said = []
+    scan = Scan(ScanHeader(), {}, ScanReport("test"))
+    return ChainRun(
+        Chain("test", links), scan, sink or (lambda item: said.append(item.text)), **options
+    ), said
+
+
+def gated(accepted):
+    gate = threading.Event()
+
+    class Gated(Gadget):
+        accepts = (accepted,)
+
+        def process(self, item):
+            assert gate.wait(PATIENCE)
+            yield item
+
+    return Gated, gate
+
+
+@pytest.mark.parametrize("threads", [(False, False), (True, False), (False, True), (True, True)])
+def test_items_pass_in_order_however_the_chain_is_split(threads):
+    links = Link("a", Double), Link("b", Double, threads[0]), Link("say", Say, threads[1])
+    run, said = start(*links, queue_bytes=10_000)
+    for number in range(200):
+        run.put(number)
+    run.finish()
+    assert said == [*(str(4 * number) for number in range(200)), "end"]
+
+
+def test_an_item_goes_past_a_busy_gadget_that_does_not_accept_it():
+    slow, gate = gated(int)
+    said = []
+
+    def sink(item):
+        said.append(item.text)
+        gate.set()
+
+    run, _ = start(Link("a", Double), Link("slow", slow, True), Link("say", Say, True), sink=sink)
+    run.put(1)
+    run.put("past")
+    run.finish()
+    assert said == ["past", "2", "end"]
+
+
+def test_a_full_queue_holds_up_the_sender_and_loses_nothing():
+    @dataclass
+    class Heavy:
+        nbytes: int = 1 << 20
+
+    slow, gate = gated(Heavy)
+    run, _ = start(Link("slow", slow), queue_bytes=4 << 20)
+    sent = []
+    sender = threading.Thread(target=lambda: [sent.append(run.put(Heavy())) for _ in range(50)])
+    sender.start()
+    sender.join(0.3)
+    assert len(sent) <= 5
+    gate.set()
+    sender.join(PATIENCE)
+    run.finish()
+    assert len(sent) == 50
+
+
+@pytest.mark.parametrize("threads", [(False, False), (True, False), (False, True), (True, True)])
+def test_an_error_names_its_gadget_and_later_gadgets_still_finish(threads):
+    closed = []
+
+    class Pass(Gadget):
+        accepts = (int,)
+
+        def process(self, item):
+            yield item
+
+        def close(self):
+            closed.append(True)
+
+    before = threading.active_count()
+    run, said = start(Link("pass", Pass), Link("twice", Double, threads[0]), Link("say", Say, threads[1]))
+
+    def feed():
+        for number in (1, 2, -3, *range(100_000)):
+            run.put(number)
+        run.finish()
+
+    with pytest.raises(GadgetError, match="gadget 'twice': KeyError: -3"):
+        feed()
+    assert said == ["2", "4", "end"]
+    assert closed == [True]
+    assert threading.active_count() <= before
+
+
+def test_a_gadget_that_cannot_start_is_named():
+    class Picky(Gadget):
+        def __init__(self, scan):
+            raise ValueError("no good")
+
+    with pytest.raises(GadgetError, match="gadget 'picky': no good"):
+        start(Link("picky", Picky))
+
+
+def test_a_failing_sink_ends_the_run_with_its_own_error():
+    def sink(item):
+        raise BrokenPipeError("gone")
+
+    run, _ = start(Link("say", Say), sink=sink)
+    run.put(1)
+    with pytest.raises(BrokenPipeError):
+        run.finish()
+
+
+def test_abort_stops_long_work_at_its_next_progress_report():
+    working = threading.Event()
+
+    class Endless(Gadget):
+        accepts = (int,)
+
+        def process(self, item):
+            working.set()
+            while True:
+                self.scan.progress(0, 1)
+
+    run, _ = start(Link("endless", Endless))
+    run.put(1)
+    assert working.wait(PATIENCE)
+    run.abort()
+    with pytest.raises(ScanAbortedError):
+        run.finish()
+
+
+def test_the_report_bounds_warnings_and_leaves_warm_up_out_of_the_latency():
+    report = ScanReport("test")
+    assert [report.warn("same") for _ in range(2)] == [True, False]
+    for number in range(1000):
+        report.warn(str(number))
+    image = Image(ImageHeader(), np.zeros((1, 1, 1, 1)))
+    report.delivered(Output(image, "window", 0.0, warming_up=True))
+    report.delivered(Output(image, "live", 0.0))
+    status = report.snapshot()
+    assert len(status.warnings) == 32
+    assert (status.frames, status.images, list(status.latency_ms)) == (1, {"window": 1, "live": 1}, ["live"])
