@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tables
 
 import psstream
 from psstream.lab import ScanPlan, Simulation, retained_contrast, score, simulate
@@ -31,17 +32,9 @@ def scores(images: np.ndarray, truth: np.ndarray) -> np.ndarray:
 def row(*cells: object, signed: bool = False) -> None:
     """Print a table row; arrays become `whole / moving`."""
     form = "{:+.2f}" if signed else "{:.2f}"
-    texts = (
-        " / ".join(map(form.format, cell)) if isinstance(cell, np.ndarray) else str(cell) for cell in cells
+    tables.row(
+        *(" / ".join(map(form.format, cell)) if isinstance(cell, np.ndarray) else cell for cell in cells)
     )
-    print("| " + " | ".join(texts) + " |", flush=True)
-
-
-def head(*cells: str) -> None:
-    """Start a table."""
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
 
 
 def through_chain(scan: Simulation, **settings: object) -> list[np.ndarray]:
@@ -60,7 +53,7 @@ def problem_of(scan: Simulation, first: int = 0, stop: int | None = None) -> Pro
 
 def whole(cines: Cines, data: Path) -> None:
     """Score `psstream recon` on the sample scan and on each cine, without breathing."""
-    head("scan", "tikhonov", "adaptive")
+    tables.head("scan", "tikhonov", "adaptive")
     if (data / "sample-scan.h5").exists():
         truth = np.load(data / "sample-truth.npz")["truth"]
         variants = ({"method": "tikhonov", "lambda": 0.03}, {"method": "adaptive"})
@@ -87,7 +80,7 @@ def converged_stream(scan: Simulation) -> np.ndarray:
 
 def stream(cines: Cines, data: Path) -> None:
     """Score 8 s of streaming with breathing against converged `tikhonov` on the same histories."""
-    head(
+    tables.head(
         "cine", "converged tikhonov", "tikhonov window", "adaptive window", "adaptive live", "adaptive final"
     )
     for name, cine in cines.items():
@@ -129,7 +122,7 @@ def grid(cines: Cines, data: Path) -> None:
         problem = problem_of(scan)
         rival = best_tikhonov(problem, lambda movie, truth=scan.truth: scores(movie, truth))
         gains[case] = scores(get_method("adaptive").run(problem).frames(), scan.truth) - rival
-    head("cases", "mean gain", "least gain")
+    tables.head("cases", "mean gain", "least gain")
     groups = {f"all {len(gains)}": list(gains.values())}
     for place, (factor, levels) in enumerate(factors.items()):
         groups |= {
@@ -141,7 +134,7 @@ def grid(cines: Cines, data: Path) -> None:
 
 def honesty(cines: Cines, data: Path) -> None:
     """Score what a learned prior might suppress: a premature beat, and a faint, small, moving feature."""
-    head("cine", "output", "premature beat, PSNR", "feature, PSNR", "feature, contrast kept")
+    tables.head("cine", "output", "premature beat, PSNR", "feature, PSNR", "feature, contrast kept")
     for name, cine in cines.items():
         common = {"seconds": 6, "breathing": 3, "crop": CROP, "seed": 2}
         beat = simulate(ScanPlan(premature_beat=4.0, **common), cine)

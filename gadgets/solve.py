@@ -74,4 +74,4 @@ def report_solve(
     if convergence := movie.convergence:
         scan.report.update(iterations=convergence.iterations, residual=convergence.residual)
         if convergence.residual > _POOR_RESIDUAL:
-            yield Notice("warning", "a solve stopped far from convergence; raise lambda or lower rank")
+            yield Notice("warning", "a solve stopped far from convergence; lower rank, or raise the penalty")

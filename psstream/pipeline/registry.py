@@ -1,8 +1,10 @@
 """Finding gadgets by entry point, and chains by name."""
 
 import os
+import sys
 import tomllib
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
@@ -44,7 +46,7 @@ def find_chains(extra_files: Iterable[str | os.PathLike[str]] = ()) -> Chains:
     The first of `extra_files` becomes the default chain.
     """
     chains: dict[str, Chain] = {}
-    for entry in metadata.entry_points(group="psstream.chains"):
+    for entry in _entry_points("psstream.chains", tuple(sys.path)):
         for resource in resources.files(entry.module).iterdir():
             if resource.name.endswith(".toml"):
                 name = resource.name.removesuffix(".toml")
@@ -78,6 +80,12 @@ def parse_chain(name: str, content: bytes, base: Chain | None = None) -> Chain:
     return chain
 
 
+@lru_cache(maxsize=4)
+def _entry_points(group: str, search_path: tuple[str, ...]) -> metadata.EntryPoints:
+    """Read every installed package's metadata, which is slow, once for each state of `sys.path`."""
+    return metadata.entry_points(group=group)
+
+
 def _check_table(table: Any, types: dict[str, type], where: str) -> None:
     if not isinstance(table, dict):
         raise ConfigError(f"{where} must be a table")
@@ -91,7 +99,7 @@ def _check_table(table: Any, types: dict[str, type], where: str) -> None:
 def _link(table: Any) -> Link:
     _check_table(table, {"name": str, "thread": bool}, "a [[gadget]]")
     name = table.get("name", "")
-    entries = metadata.entry_points(group="psstream.gadgets")
+    entries = _entry_points("psstream.gadgets", tuple(sys.path))
     if name not in entries.names:
         known = ", ".join(sorted(entries.names))
         raise ConfigError(f"unknown gadget {quoted(name)}; the installed ones are {known}")

@@ -1,0 +1,169 @@
+"""The solver against SigPy's operators with Φ added, against BART, and against the machine's cgemm rate."""
+
+import math
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import sigpy
+from bart import pics_command, read_array, write_case
+from tables import head, row
+from threadpoolctl import threadpool_limits
+
+import psstream
+from psstream.lab import Simulation, score
+from psstream.recon import prepare
+from psstream.recon.machine import thread_count
+from psstream.recon.system import System, combine
+
+EQUAL_WITHIN_DB = 0.1
+ITERATIONS_TIMED = 20
+MOST_ITERATIONS = 100
+
+
+def median_seconds(*works: Callable[[], object], repeats: int) -> list[float]:
+    """Time each work, taking turns so that the machine's moods fall on all alike."""
+    times: list[list[float]] = [[] for _ in works]
+    for _ in range(repeats):
+        for work, spent in zip(works, times, strict=True):
+            # BLAS threads spin for a while after their work, which would be charged to the next in turn.
+            time.sleep(0.2)
+            began = time.perf_counter()
+            work()
+            spent.append(time.perf_counter() - began)
+    return [statistics.median(spent) for spent in times]
+
+
+class Phi(sigpy.linop.Linop):
+    """Φ + λΨ on (coil, component, row, column), as one batched matrix product."""
+
+    def __init__(self, matrices: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.matrices = matrices.astype(np.complex64)
+        super().__init__(shape, shape)
+
+    def _apply(self, input: np.ndarray) -> np.ndarray:
+        return (self.matrices @ input.swapaxes(1, 2)).swapaxes(1, 2)
+
+    def _adjoint_linop(self) -> "Phi":
+        return self
+
+
+def sigpy_solver(system: System) -> sigpy.alg.ConjugateGradient:
+    """Set up SigPy's CG. It is given our advantages where it can take them: 1-D FFTs, single precision."""
+    shape = system.right_side.shape
+    weigh = sigpy.linop.Multiply((1, *shape), system.maps[:, None])
+    encode = sigpy.linop.FFT(weigh.oshape, axes=(-2,), center=False) * weigh
+    matrices = np.fft.ifftshift(system.phi + system.sampling.paper_lambda() * system.psi, 0)
+    normal = encode.H * Phi(matrices, tuple(weigh.oshape)) * encode
+    right_side = system.right_side[None]
+    return sigpy.alg.ConjugateGradient(
+        normal, right_side, np.zeros_like(right_side), max_iter=MOST_ITERATIONS
+    )
+
+
+def iterate(solver: sigpy.alg.ConjugateGradient, count: int) -> np.ndarray:
+    """Advance SigPy's CG, with all cores open to its BLAS."""
+    with threadpool_limits(thread_count(), user_api="blas"):
+        for _ in range(count):
+            solver.update()
+    return solver.x[0]
+
+
+def cgemm_gigaflops() -> float:
+    """Measure the best rate of a large single-precision complex product, on all cores."""
+    matrix = np.ones((1536, 1536), np.complex64)
+    with threadpool_limits(thread_count(), user_api="blas"):
+        seconds = min(median_seconds(lambda: matrix @ matrix, repeats=1)[0] for _ in range(6))
+    return 8 * len(matrix) ** 3 / seconds / 1e9
+
+
+def iteration_gigaflop(system: System) -> float:
+    """Count one application of the operator, with 5·n·log₂n to an FFT; the preconditioner is left out."""
+    rank, n_rows, _ = system.right_side.shape
+    return system.right_side.size * len(system.maps) * (8 * rank + 10 * math.log2(n_rows) + 14) / 1e9
+
+
+def bart_iteration_seconds(scan: Simulation) -> float:
+    """Time BART's iteration as the difference between two short runs."""
+    problem = prepare(scan.kspace, scan.rows, scan.is_navigator, scan.n_rows, scan.noise)
+    with tempfile.TemporaryDirectory() as folder:
+        write_case(
+            Path(folder), problem.maps, problem.system().basis.vectors, problem.imaging, problem.frame_of
+        )
+
+        def run(count: int) -> None:
+            subprocess.run(pics_command(1e-3, count), cwd=folder, check=True, capture_output=True)
+            assert read_array(Path(folder, "out"), (-1,)).any()
+
+        short, long = median_seconds(lambda: run(1), lambda: run(3), repeats=1)
+    return (long - short) / 2
+
+
+def compare(scan: Simulation, with_bart: bool) -> None:
+    """Print time per iteration, and time from raw readouts to images of equal quality."""
+    arrays = (scan.kspace, scan.rows, scan.is_navigator, scan.n_rows)
+
+    def our_images(method: str = "tikhonov") -> np.ndarray:
+        return psstream.reconstruct(*arrays, {"method": method}, noise=scan.noise).frames()
+
+    def their_images(count: int) -> np.ndarray:
+        system = prepare(*arrays, scan.noise).system()
+        return np.abs(combine(system.basis.vectors, iterate(sigpy_solver(system), count)))
+
+    ours, system = score(our_images(), scan.truth), prepare(*arrays, scan.noise).system()
+    solver, needed = sigpy_solver(system), 0
+    while needed < MOST_ITERATIONS:
+        needed += 1
+        theirs = score(combine(system.basis.vectors, iterate(solver, 1)), scan.truth)
+        if min(theirs.psnr - ours.psnr, theirs.moving_psnr - ours.moving_psnr) > -EQUAL_WITHIN_DB:
+            break
+    weight = system.sampling.paper_lambda()
+    operator, inverse, solver = (
+        system.operator(weight),
+        system.preconditioner(weight, 1e-4),
+        sigpy_solver(system),
+    )
+    our_solve, their_steps = median_seconds(
+        lambda: operator.solve(
+            system.right_side, inverse=inverse, tolerance=0, most_iterations=ITERATIONS_TIMED
+        ),
+        lambda: iterate(solver, 3),
+        repeats=7,
+    )
+    our_step, their_step = our_solve / ITERATIONS_TIMED, their_steps / 3
+    whole = median_seconds(
+        our_images, lambda: our_images("adaptive"), lambda: their_images(needed), repeats=7
+    )
+
+    head("solver", "one CG iteration", "over ours", "readouts to images", "over ours", "PSNR, whole / moving")
+    for name, step, seconds, quality in (
+        ("psstream, `tikhonov`", our_step, whole[0], ours),
+        ("psstream, `adaptive`", our_step, whole[1], score(our_images("adaptive"), scan.truth)),
+        (f"SigPy with Φ, {needed} iterations", their_step, whole[2], theirs),
+    ):
+        times = (
+            f"{1000 * step:.1f} ms",
+            f"{step / our_step:.1f}",
+            f"{seconds:.2f} s",
+            f"{seconds / whole[0]:.1f}",
+        )
+        row(name, *times, f"{quality.psnr:.2f} / {quality.moving_psnr:.2f}")
+    if with_bart and shutil.which("bart"):
+        step = bart_iteration_seconds(scan)
+        estimate = f"{needed * step:.0f} s, estimated", f"{needed * step / whole[0]:.0f}"
+        row(
+            "BART `pics -B`",
+            f"{1000 * step:.0f} ms",
+            f"{step / our_step:.0f}",
+            *estimate,
+            "not run to the end",
+        )
+    elif with_bart:
+        print("BART is not installed, so it was left out.")
+    peak, rate = cgemm_gigaflops(), iteration_gigaflop(system) / our_step
+    print(f"\ncgemm reaches {peak:.0f} GFLOP/s; our iteration {rate:.0f} GFLOP/s, {rate / peak:.0%} of that.")
