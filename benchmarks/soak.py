@@ -9,119 +9,23 @@ grow. The scan is generated as it is sent, so the client's memory does not grow 
 
 import argparse
 import itertools
-import json
-import os
 import socket
 import statistics
 import struct
-import subprocess
 import sys
-import tempfile
 import time
-import urllib.request
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
 
-import psutil
+from harness import HOST, PATIENCE_SECONDS, Server, Usage, serve
 
 from psstream import mrd
 from psstream.cli.common import progress_bar
 from psstream.lab import ScanPlan, simulate
 from psstream.service import send_scan
 
-HOST = "127.0.0.1"
-ALLOWED_GROWTH = 1.10
 SAMPLES = 200
-PATIENCE_SECONDS = 600
 BREAKS = ("reset", "cut in a message", "unknown id", "bad header", "never reads", "stalls")
-
-
-@dataclass(frozen=True)
-class Usage:
-    """What the server holds at one moment."""
-
-    mebibytes: float
-    threads: int
-    descriptors: int
-
-    def __str__(self) -> str:
-        return f"{self.mebibytes:.0f} MiB, {self.threads} threads, {self.descriptors} descriptors"
-
-    def grew_from(self, earlier: "Usage") -> bool:
-        """Whether anything is higher than before, allowing a tenth in memory."""
-        counts_grew = self.threads > earlier.threads or self.descriptors > earlier.descriptors
-        return counts_grew or self.mebibytes > ALLOWED_GROWTH * earlier.mebibytes
-
-
-@dataclass
-class Server:
-    """A `psstream serve` process."""
-
-    process: psutil.Process
-    port: int
-    url: str
-
-    def usage(self) -> Usage:
-        """Measure now."""
-        process = self.process
-        return Usage(process.memory_info().rss / 2**20, process.num_threads(), process.num_fds())
-
-    def wait_until(self, condition: Callable[[dict], bool]) -> dict:
-        """Wait for a condition on /status."""
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        while time.monotonic() < deadline:
-            with opener.open(f"{self.url}/status", timeout=PATIENCE_SECONDS) as response:
-                status = json.load(response)
-            if condition(status):
-                return status
-            time.sleep(0.05)
-        raise TimeoutError(f"the server is stuck: {status['current']}")
-
-    def usage_at_rest(self) -> Usage:
-        """Measure once the last connection has been wound up."""
-        self.wait_until(lambda status: not status["current"])
-        time.sleep(2)
-        return self.usage()
-
-
-@contextmanager
-def serve(settings: list[str]) -> Iterator[Server]:
-    """Start a server on free ports; it must exit cleanly on SIGTERM."""
-    command = [
-        sys.executable,
-        "-m",
-        "psstream",
-        "serve",
-        "--port",
-        "0",
-        "--http-port",
-        "0",
-        "--zmq-port",
-        "0",
-    ]
-    command += ["--idle-timeout", "3", *(f"--set={setting}" for setting in settings)]
-    with tempfile.TemporaryDirectory() as folder, open(os.path.join(folder, "log"), "w+") as log:
-        process = subprocess.Popen(
-            [*command, "--noise-dir", folder], stdout=subprocess.PIPE, stderr=log, text=True
-        )
-        try:
-            assert process.stdout
-            address, url = (process.stdout.readline().split()[1] for _ in range(2))
-            server = Server(psutil.Process(process.pid), int(address.rpartition(":")[2]), url)
-            server.wait_until(lambda status: status["ready"])
-            yield server
-        finally:
-            process.terminate()
-            process.communicate(timeout=PATIENCE_SECONDS)
-            log.seek(0)
-            text = log.read()
-            if process.returncode or "Traceback" in text:
-                raise RuntimeError(
-                    f"the server exited with {process.returncode}; its log ends:\n{text[-4000:]}"
-                )
 
 
 def whole_scan(server: Server, plan: ScanPlan, on_frame: Callable[[int, int], object] | None = None) -> int:
@@ -131,11 +35,9 @@ def whole_scan(server: Server, plan: ScanPlan, on_frame: Callable[[int, int], ob
 
     def on_image(image: mrd.Image, _: float) -> None:
         kind, frame = image.meta["psstream_output"][0], int(image.meta["psstream_frame"][0])
-        # Live frames only begin after the first solve, and window or final frames are the ones owed.
-        if kind != "live":
-            if frame != counts[kind]:
-                raise RuntimeError(f"{kind} frame {frame} came in the place of {counts[kind]}")
-            counts[kind] += 1
+        if frame != counts[kind]:
+            raise RuntimeError(f"{kind} frame {frame} came in the place of {counts[kind]}")
+        counts[kind] += 1
         if kind == "window" and on_frame:
             on_frame(frame, scan.n_frames)
 
