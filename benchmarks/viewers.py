@@ -17,13 +17,10 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 
 import numpy as np
-from soak import HOST, serve
+from harness import paced_scan, serve
 from websockets.sync.client import connect
 
-from psstream import mrd
-from psstream.cli.demo_report import by_output
 from psstream.lab import ScanPlan, simulate
-from psstream.service import send_scan
 
 ALLOWED_RATIO = 1.2
 FRAME_HEADER_BYTES = 32
@@ -62,17 +59,6 @@ def viewers(url: str, count: int, least_bytes: int) -> Iterator[None]:
         process.join()
 
 
-def live_latencies(port: int, header: mrd.ScanHeader, readouts: list[mrd.Acquisition]) -> np.ndarray:
-    """Play one scan; gives milliseconds from navigator sent to live image received, after warm-up."""
-    sent: list[float] = []
-
-    def note(readout: mrd.Acquisition | mrd.Waveform, moment: float) -> None:
-        if readout.header.flags & mrd.Flag.NAVIGATION:
-            sent.append(moment)
-
-    return by_output(send_scan(HOST, port, header, readouts, on_sent=note))["live"].latencies_ms(sent)
-
-
 def main() -> int:
     """Measure both conditions and compare them."""
     parser = argparse.ArgumentParser(
@@ -87,11 +73,11 @@ def main() -> int:
     scan_bytes = plan.n_frames * (FRAME_HEADER_BYTES + 2 * plan.rows * plan.columns)
     measured: dict[int, list[np.ndarray]] = {0: [], 2: []}
     with serve(["output=window,live"]) as server:
-        live_latencies(server.port, scan.header, readouts)  # A process's first scan is not typical.
+        paced_scan(server, scan.header, readouts)  # A process's first scan is not typical.
         for turn in range(arguments.rounds):
             for count in sorted(measured, reverse=bool(turn % 2)):
                 with viewers(server.url, count, scan_bytes):
-                    measured[count].append(live_latencies(server.port, scan.header, readouts))
+                    measured[count].append(paced_scan(server, scan.header, readouts)["live"])
     print("viewers  frames  median ms  99% ms  median of each scan")
     pooled = {count: np.concatenate(scans) for count, scans in measured.items()}
     for count, delays in pooled.items():

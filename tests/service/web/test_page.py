@@ -80,6 +80,18 @@ def test_every_pixel_type_shows_the_same_picture_at_its_true_aspect(page, monito
     expect(page.locator("#length")).to_have_text("160 mm")
 
 
+def test_the_m_mode_scrolls_with_time(page, monitor):
+    scan = PlayedScan(monitor)
+    for value, last in [(1000, 49), (400, 74)]:
+        for _ in range(last - scan.sent.get(("window", 0), -1)):
+            scan.send(flat(value))
+        expect(page.locator("#position")).to_contain_text(f"Frame {last} ")
+    row, columns_per_frame = greys(page, "#mmode")[0], FRAME_MS * 640 / 8000
+    assert (np.diff(row) != 0).sum() == 2
+    assert (row == 255).sum() == pytest.approx(50 * columns_per_frame, abs=1)
+    assert (row == 102).sum() == pytest.approx(24 * columns_per_frame, abs=1)
+
+
 def test_pause_holds_its_frames_while_scans_go_on(page, monitor):
     scan = PlayedScan(monitor)
     for _ in range(20):
@@ -88,7 +100,7 @@ def test_pause_holds_its_frames_while_scans_go_on(page, monitor):
     page.keyboard.press("Space")
     page.keyboard.press("ArrowLeft")
     expect(page.locator("#position")).to_contain_text("Frame 18 ")
-    page.locator("#scrub").fill("5")
+    page.locator("#scrub").fill(str(-int(13.5 * FRAME_MS)))
     for _ in range(20):
         scan.send(flat(1))
     expect(page.locator("#badge")).to_contain_text("paused")
@@ -128,7 +140,6 @@ def test_final_frames_play_in_a_loop(page, monitor):
         scan.send(flat(1), "final")
     scan.end()
     expect(page.locator("#badge")).to_have_text("final frames · replay")
-    expect(page.locator("#scrub")).to_have_attribute("max", "29")
     first = page.locator("#position").text_content()
     expect(page.locator("#position")).not_to_have_text(first)
 

@@ -10,7 +10,6 @@ export class Contrast {
   #width = byId("width");
   #level = byId("level");
   #bright = 0;
-  #pictures = new Map();
   #changed;
 
   constructor(changed) {
@@ -50,20 +49,15 @@ export class Contrast {
     setText(byId("level-value"), label(level));
   }
 
-  // Paints values (row, column) on a canvas, pixel for pixel; the style sheet scales it.
-  paint(canvas, values, columns, rows) {
-    let picture = this.#pictures.get(canvas);
-    if (picture?.width !== columns || picture.height !== rows) {
-      Object.assign(canvas, { width: columns, height: rows });
-      this.#pictures.set(canvas, (picture = new ImageData(columns, rows)));
-    }
+  // Turns values (row, column) into greys, pixel for pixel; the style sheet scales the canvas.
+  toImage(values, columns) {
     const { black, gain } = this;
-    const bytes = picture.data;
-    for (let i = 0, j = 0; i < values.length; i++, j += 4) {
-      bytes[j] = bytes[j + 1] = bytes[j + 2] = (values[i] - black) * gain;
-      bytes[j + 3] = 255;
+    const pixels = new Uint32Array(values.length);
+    for (let i = 0; i < values.length; i++) {
+      const grey = (values[i] - black) * gain + 0.5;
+      pixels[i] = 0xff000000 | (0x010101 * (grey > 255 ? 255 : grey > 0 ? grey | 0 : 0));
     }
-    canvas.getContext("2d", { alpha: false }).putImageData(picture, 0, 0);
+    return new ImageData(new Uint8ClampedArray(pixels.buffer), columns);
   }
 
   #set(width, level) {

@@ -5,6 +5,7 @@ import { KEPT_MS, indexAt } from "./player.js";
 
 const SAMPLES = 128;
 const COLUMNS = 640;
+const COLUMN_MS = KEPT_MS / COLUMNS;
 const SHORTEST_LINE = 0.02;
 const KEY_STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
@@ -12,8 +13,9 @@ const shifted = ([x, y], dx, dy) => [x + dx, y + dy];
 
 export class MMode {
   #line = { start: [0.28, 0.44], end: [0.72, 0.44] }; // In fractions of the image's width and height.
-  #profiles = new WeakMap();
-  #values = new Float32Array(SAMPLES * COLUMNS);
+  #context = Object.assign(byId("mmode"), { width: COLUMNS, height: SAMPLES }).getContext("2d", { alpha: false });
+  #last = 0; // The rightmost column, counted from the scan's start.
+  #source = [];
   #changed;
 
   constructor(changed) {
@@ -31,18 +33,26 @@ export class MMode {
     };
   }
 
-  // Draws the seconds up to `endTime`, leaving black where frames are missing.
+  // Draws the seconds up to `endTime`, leaving black where frames are missing. As a rule it only scrolls and
+  // adds the new columns, since the browser may be sharing its cores with the reconstruction.
   draw(frames, endTime, contrast) {
-    const values = this.#values.fill(-Infinity);
-    for (let column = 0; column < COLUMNS; column++) {
-      const time = endTime - KEPT_MS * (1 - (column + 1) / COLUMNS);
+    const last = Math.floor(endTime / COLUMN_MS);
+    const source = [frames, this.#line, contrast.black, contrast.gain];
+    const scrolls = last >= this.#last && source.every((part, i) => part === this.#source[i]);
+    const count = scrolls ? Math.min(last - this.#last, COLUMNS) : COLUMNS;
+    [this.#last, this.#source] = [last, source];
+    if (!count) return;
+    const values = new Float32Array(SAMPLES * count).fill(-Infinity);
+    for (let column = 0; column < count; column++) {
+      const time = (last - count + 1 + column) * COLUMN_MS;
       const index = indexAt(frames, time);
       const [frame, next] = [frames[index], frames[index + 1]];
-      if (time < frame.time || (next && next.number > frame.number + 1 && time > frame.time + frame.duration)) continue;
-      const profile = this.#profile(frame);
-      for (let i = 0; i < SAMPLES; i++) values[i * COLUMNS + column] = profile[i];
+      const inGap = next?.number > frame.number + 1 && time > frame.time + frame.duration;
+      if (time < frame.time || inGap) continue;
+      this.#profile(frame).forEach((value, i) => (values[i * count + column] = value));
     }
-    contrast.paint(byId("mmode"), values, COLUMNS, SAMPLES);
+    this.#context.drawImage(this.#context.canvas, -count, 0);
+    this.#context.putImageData(contrast.toImage(values, count), COLUMNS - count, 0);
     const [{ start, end }, { size, unit }] = [this.#line, frames[0]];
     const length = Math.hypot((end[0] - start[0]) * size[0], (end[1] - start[1]) * size[1]);
     setText(byId("length"), `${length.toFixed(0)} ${unit}`);
@@ -65,7 +75,6 @@ export class MMode {
     const [start, end] = [line.start, line.end].map((point) => point.map((value) => clamp(value, 0, 1)));
     if (Math.hypot(end[0] - start[0], end[1] - start[1]) < SHORTEST_LINE) return;
     this.#line = { start, end };
-    this.#profiles = new WeakMap();
     const set = (node, values) =>
       Object.entries(values).forEach(([name, value]) => node.setAttribute(name, `${100 * value}%`));
     for (const node of byId("line").querySelectorAll("line")) {
@@ -80,7 +89,6 @@ export class MMode {
 
   // A frame's values along the line, interpolated between pixel centres.
   #profile(frame) {
-    if (this.#profiles.has(frame)) return this.#profiles.get(frame);
     const [{ start, end }, { pixels, rows, columns }] = [this.#line, frame];
     const profile = new Float32Array(SAMPLES);
     for (let i = 0; i < SAMPLES; i++) {
@@ -91,7 +99,6 @@ export class MMode {
         pixels[row * columns + Math.floor(x)] * (1 - (x % 1)) + pixels[row * columns + Math.ceil(x)] * (x % 1);
       profile[i] = across(Math.floor(y)) * (1 - (y % 1)) + across(Math.ceil(y)) * (y % 1);
     }
-    this.#profiles.set(frame, profile);
     return profile;
   }
 }

@@ -25,6 +25,11 @@ export class Screen {
       handled();
     };
     const seek = (index) => act(() => player.seek(index));
+    const seekBack = (milliseconds) =>
+      act(() => {
+        player.pause();
+        player.seek(indexAt(player.frames, this.#endTime - milliseconds));
+      });
     const toggle = () =>
       act(() => {
         if (this.#isPlaying) player.pause();
@@ -33,9 +38,10 @@ export class Screen {
       });
     byId("play").onclick = toggle;
     byId("reset").onclick = () => this.#contrast.reset();
-    byId("scrub").oninput = ({ target }) => seek(target.valueAsNumber);
+    byId("scrub").min = -KEPT_MS;
+    byId("scrub").oninput = ({ target }) => seekBack(-target.valueAsNumber);
     onDrag(byId("mmode-plot"), (_, point) => {
-      const move = ([x]) => seek(indexAt(player.frames, this.#endTime - KEPT_MS * (1 - x)));
+      const move = ([x]) => seekBack(KEPT_MS * (1 - x));
       move(point);
       return move;
     });
@@ -43,7 +49,7 @@ export class Screen {
       const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
       if (event.defaultPrevented || event.altKey || event.ctrlKey || event.metaKey) return;
       if (event.key === " " && !event.target.matches("button, select")) toggle();
-      else if (step && !event.target.matches("input, select")) seek(player.index + step);
+      else if (step && !event.target.matches("#width, #level, select")) seek(player.index + step);
       else return;
       event.preventDefault();
     };
@@ -95,10 +101,12 @@ export class Screen {
   }
 
   #draw(frame) {
-    const { frames, mode, index } = this.player;
+    const { frames, mode } = this.player;
     const { rows, columns, size, unit } = frame;
     this.#contrast.prepare(frame);
-    this.#contrast.paint(byId("image"), frame.pixels, columns, rows);
+    const canvas = byId("image");
+    if (canvas.width !== columns || canvas.height !== rows) Object.assign(canvas, { width: columns, height: rows });
+    canvas.getContext("2d", { alpha: false }).putImageData(this.#contrast.toImage(frame.pixels, columns), 0, 0);
     this.#mmode.draw(frames, this.#endTime, this.#contrast);
     byId("picture").style.setProperty("--aspect", size[0] / size[1]);
     const extent = unit === "mm" ? ` · ${size[0].toFixed(0)} × ${size[1].toFixed(0)} mm` : "";
@@ -107,7 +115,6 @@ export class Screen {
     const behind = mode === "following" ? 0 : this.#endTime - frame.time;
     byId("cursor").style.left = `${100 * (1 - behind / KEPT_MS)}%`;
     setText(byId("behind"), `${behind ? "−" : ""}${(behind / 1000).toFixed(2)} s`);
-    const last = frames.length - 1;
-    Object.assign(byId("scrub"), { max: last, value: mode === "following" ? last : index });
+    if (byId("scrub").valueAsNumber !== -Math.round(behind)) byId("scrub").value = -Math.round(behind);
   }
 }
