@@ -1,12 +1,13 @@
 """The proximal iteration that the penalised comparison methods share."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from psstream.recon.encoding import mean_image
-from psstream.recon.method import Progress, subspace_memory
+from psstream.recon.method import Method, Progress, Solve, subspace_memory
 from psstream.recon.operator import PhiOperator
 from psstream.recon.problem import Problem
 from psstream.recon.system import Movie, Sampling
@@ -16,6 +17,8 @@ Step = Callable[[np.ndarray, float], np.ndarray]
 
 _TUNED_NKSPC = (3, 6, 9, 18)
 _TUNED_DENSITY = 0.02
+# As a share of the image's peak. It keeps the penalties at work on data with little noise.
+_MODEL_ERROR = 0.004
 _FALLING_SHARE = 0.6
 _FLOATS_A_TASK = 1 << 17
 _POWER_ITERATIONS = 16
@@ -54,7 +57,7 @@ def accelerate(
     Parameters
     ----------
     step
-        Takes a contiguous complex64 point, which it may overwrite, and λ; gives the next one.
+        Takes a contiguous complex64 point, which it may overwrite, and a weight; gives the next point.
     start
         Is overwritten.
     """
@@ -122,6 +125,30 @@ def proximal_memory(problem: Problem, n_copies: int = 0) -> int:
     )
 
 
-def by_nkspc(*weights: float) -> Callable[[Sampling], float]:
-    """Make a default λ from its best values at Nkspc 3, 6, 9 and 18. Fully sampled frames get none."""
-    return lambda sampling: float(np.interp(sampling.nkspc, _TUNED_NKSPC, weights)) * sampling.need_for_prior
+def penalised(
+    name: str,
+    solve: Solve,
+    defaults: tuple[float, ...],
+    memory: Callable[[Problem], int],
+    growth: float = 0.9,
+) -> Method:
+    """Make a method whose λ is in units of the noise σ, as suits a penalty that thresholds.
+
+    Parameters
+    ----------
+    solve
+        Is given the penalty's weight, λ·σ.
+    defaults
+        The best λ at Nkspc 3, 6, 9 and 18, where a frame samples 2% of k-space.
+    growth
+        The power of that share with which the best λ grows. Fully sampled frames get no penalty.
+    """
+
+    def regularisation(sampling: Sampling) -> float:
+        tuned = float(np.interp(sampling.nkspc, _TUNED_NKSPC, defaults))
+        return tuned * (sampling.density / _TUNED_DENSITY) ** growth * sampling.need_for_prior
+
+    def scaled(problem: Problem, multiple: float, progress: Progress) -> Movie:
+        return solve(problem, multiple * math.hypot(problem.levels.noise, _MODEL_ERROR), progress)
+
+    return Method(name, scaled, regularisation, memory)

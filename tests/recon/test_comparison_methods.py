@@ -70,3 +70,13 @@ def test_the_random_shifts_of_llr_are_seeded():
     problem, _ = prepared(rows=17, columns=19, frames=30, coils=2)
     first, second = (get_method("llr").run(problem).images for _ in range(2))
     np.testing.assert_array_equal(first, second)
+
+
+def test_the_default_weight_follows_the_noise():
+    problem, truth = prepared(rows=48, columns=48, frames=96, coils=8, noise=0.04)
+    method = get_method("xfl1")
+    default, for_low_noise = (
+        score(method.run(problem, share * method.default_regularisation(problem)).frames(), truth)
+        for share in (1, 0.25)
+    )
+    assert default.psnr > for_low_noise.psnr + 3

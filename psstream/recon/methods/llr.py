@@ -1,13 +1,13 @@
-"""Locally low rank: ½‖A·U - y‖² + λ·Σ‖patch of U‖_*, on a grid of patches that moves at random.
+"""Locally low rank: ½‖A·U - y‖² + λσ·Σ‖patch of U‖_*, on a grid of patches that moves at random.
 
 The part of U that is constant in time is left out of the penalty.
 """
 
 import numpy as np
 
-from psstream.recon.method import Method, Progress
+from psstream.recon.method import Progress
 from psstream.recon.problem import Problem
-from psstream.recon.proximal import SUBSPACE_SCHEDULE, Schedule, by_nkspc, proximal_memory, solve_in_subspace
+from psstream.recon.proximal import SUBSPACE_SCHEDULE, Schedule, penalised, proximal_memory, solve_in_subspace
 from psstream.recon.shrinkage import singular_shrinker
 from psstream.recon.system import Movie
 from psstream.recon.threads import in_parallel, spans
@@ -42,7 +42,7 @@ def shrink_patches(images: np.ndarray, threshold: float, patch: int, shift: tupl
 
 def solve(
     problem: Problem,
-    regularisation: float,
+    weight: float,
     progress: Progress,
     schedule: Schedule = SUBSPACE_SCHEDULE,
     patch: int = PATCH,
@@ -60,7 +60,7 @@ def solve(
         result += shrink_patches(images, threshold, patch, tuple(random.integers(patch, size=2)))
         return result
 
-    return solve_in_subspace(problem, shrink, regularisation, schedule, progress)
+    return solve_in_subspace(problem, shrink, weight, schedule, progress)
 
 
-METHOD = Method("llr", solve, by_nkspc(1.1e-2, 7e-3, 6e-3, 5.5e-3), proximal_memory)
+METHOD = penalised("llr", solve, (0.95, 0.6, 0.53, 0.48), proximal_memory)

@@ -1,4 +1,4 @@
-"""Low rank plus sparse, relaxed: ½‖E·X - y‖² + λ‖Fₜ·S‖₁ + λ₂‖L‖_* + λ₃‖L + S - X‖².
+"""Low rank plus sparse, relaxed: ½‖E·X - y‖² + λσ‖Fₜ·S‖₁ + λ₂‖L‖_* + λ₃‖L + S - X‖².
 
 Fₜ is unitary and leaves singular values alone, so X, L and S are all held as temporal spectra.
 The still image, at frequency 0, is left out of both penalties.
@@ -7,9 +7,9 @@ The still image, at frequency 0, is left out of both penalties.
 import numpy as np
 
 from psstream.recon.encoding import Encoding, encoding_memory, movie_of, still_spectra
-from psstream.recon.method import Method, Progress
+from psstream.recon.method import Progress
 from psstream.recon.problem import Problem
-from psstream.recon.proximal import Schedule, accelerate, by_nkspc
+from psstream.recon.proximal import Schedule, accelerate, penalised
 from psstream.recon.shrinkage import RankShrinker, soft_threshold
 from psstream.recon.system import Movie
 from psstream.recon.threads import in_parallel
@@ -18,10 +18,10 @@ SCHEDULE = Schedule(100, boost=3)
 COUPLING = 0.3
 """2·λ₃."""
 BALANCE = 0.6
-"""λ₂ / λ, over √pixels + √frames: the ratio of the largest singular value of noise to its deviation."""
+"""λ₂ / λσ, over √pixels + √frames: the ratio of the largest singular value of noise to its deviation."""
 
 
-def decompose(problem: Problem, regularisation: float, progress: Progress, schedule: Schedule) -> np.ndarray:
+def decompose(problem: Problem, weight: float, progress: Progress, schedule: Schedule) -> np.ndarray:
     """Find the spectra of X and L, (2, column, frequency, row). S is X - L, soft-thresholded."""
     n_frames, n_rows, n_columns = problem.shape
     encoding, shrink_rank = Encoding(problem), RankShrinker(n_frames)
@@ -51,15 +51,15 @@ def decompose(problem: Problem, regularisation: float, progress: Progress, sched
 
     start = np.zeros((2, n_columns, n_frames, n_rows), np.complex64)
     start[0] = still_spectra(problem)
-    return accelerate(step, start, regularisation, schedule, progress)
+    return accelerate(step, start, weight, schedule, progress)
 
 
-def solve(problem: Problem, regularisation: float, progress: Progress) -> Movie:
+def solve(problem: Problem, weight: float, progress: Progress) -> Movie:
     """Give X."""
     schedule = SCHEDULE.stretched(problem.sampling)
-    return movie_of(decompose(problem, regularisation, progress, schedule)[0])
+    return movie_of(decompose(problem, weight, progress, schedule)[0])
 
 
-METHOD = Method(
-    "lps", solve, by_nkspc(1.2e-3, 1.2e-3, 1.1e-3, 1.1e-3), lambda problem: encoding_memory(problem, 5)
+METHOD = penalised(
+    "lps", solve, (0.105, 0.105, 0.1, 0.1), lambda problem: encoding_memory(problem, 5), growth=0.65
 )

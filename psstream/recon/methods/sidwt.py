@@ -1,10 +1,10 @@
-"""Sparsity in shift-invariant wavelets of x-f space: ½‖A·U - y‖² + λ‖W·Fₜ·V·U‖₁."""
+"""Sparsity in shift-invariant wavelets of x-f space: ½‖A·U - y‖² + λσ‖W·Fₜ·V·U‖₁."""
 
 import numpy as np
 
-from psstream.recon.method import Method, Progress
+from psstream.recon.method import Progress
 from psstream.recon.problem import Problem
-from psstream.recon.proximal import SUBSPACE_SCHEDULE, Schedule, by_nkspc, proximal_memory, solve_in_subspace
+from psstream.recon.proximal import SUBSPACE_SCHEDULE, Schedule, penalised, proximal_memory, solve_in_subspace
 from psstream.recon.shrinkage import SpectralShrinker
 from psstream.recon.system import Movie
 from psstream.recon.wavelets import Wavelets
@@ -14,7 +14,7 @@ WAVELETS = Wavelets("db2", levels=1)
 
 def solve(
     problem: Problem,
-    regularisation: float,
+    weight: float,
     progress: Progress,
     schedule: Schedule = SUBSPACE_SCHEDULE,
     wavelets: Wavelets = WAVELETS,
@@ -30,11 +30,11 @@ def solve(
             bands[index] = shrink_band(bands[index], weight * threshold)
         return wavelets.synthesise(bands)
 
-    return solve_in_subspace(problem, shrink, regularisation, schedule, progress)
+    return solve_in_subspace(problem, shrink, weight, schedule, progress)
 
 
 def _memory(problem: Problem) -> int:
     return proximal_memory(problem, n_copies=3 * WAVELETS.levels + 2)
 
 
-METHOD = Method("sidwt", solve, by_nkspc(4e-4, 2.4e-4, 1.8e-4, 1.2e-4), _memory)
+METHOD = penalised("sidwt", solve, (0.035, 0.021, 0.016, 0.011), _memory)

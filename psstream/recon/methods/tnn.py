@@ -1,4 +1,4 @@
-"""A low-rank Hankel tensor in k-t space: ½‖E·X - y‖² + λ‖H‖_* + λ₂‖R·F·X - H‖².
+"""A low-rank Hankel tensor in k-t space: ½‖E·X - y‖² + λσ‖H‖_* + λ₂‖R·F·X - H‖².
 
 ‖H‖_* is the sum of the nuclear norms of the three unfoldings. The still image is not shrunk.
 """
@@ -10,9 +10,9 @@ import numpy as np
 
 from psstream.recon.encoding import Encoding, encoding_memory, movie_of, still_spectra
 from psstream.recon.hankel import Hankel
-from psstream.recon.method import Method, Progress
+from psstream.recon.method import Progress
 from psstream.recon.problem import Problem
-from psstream.recon.proximal import Schedule, accelerate, by_nkspc
+from psstream.recon.proximal import Schedule, accelerate, penalised
 from psstream.recon.system import Movie
 from psstream.recon.threads import in_parallel
 
@@ -25,7 +25,7 @@ COUPLING = 0.3
 _STEPS_A_DECOMPOSITION = 5
 
 
-def complete(problem: Problem, regularisation: float, progress: Progress, schedule: Schedule) -> np.ndarray:
+def complete(problem: Problem, weight: float, progress: Progress, schedule: Schedule) -> np.ndarray:
     """Find the spectra of X, (column, frequency, row), by shrinking H, then stepping X towards H and y."""
     encoding, start = Encoding(problem), still_spectra(problem)
     hankel = Hankel(start.shape, WINDOW)
@@ -48,12 +48,12 @@ def complete(problem: Problem, regularisation: float, progress: Progress, schedu
         in_parallel(descend, range(len(spectra)))
         return spectra
 
-    return accelerate(step, start, regularisation, schedule, progress)
+    return accelerate(step, start, weight, schedule, progress)
 
 
-def solve(problem: Problem, regularisation: float, progress: Progress) -> Movie:
+def solve(problem: Problem, weight: float, progress: Progress) -> Movie:
     """Give X."""
-    return movie_of(complete(problem, regularisation, progress, SCHEDULE.stretched(problem.sampling)))
+    return movie_of(complete(problem, weight, progress, SCHEDULE.stretched(problem.sampling)))
 
 
 def _memory(problem: Problem) -> int:
@@ -62,4 +62,4 @@ def _memory(problem: Problem) -> int:
     return encoding_memory(problem, 3) + sums + 8 * 8 * math.prod(WINDOW) ** 2
 
 
-METHOD = Method("tnn", solve, by_nkspc(3.5e-4, 3.5e-4, 3.5e-4, 3.5e-4), _memory)
+METHOD = penalised("tnn", solve, (0.031, 0.031, 0.031, 0.031), _memory)
