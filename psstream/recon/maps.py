@@ -8,10 +8,13 @@ from psstream.recon.coils import pool_columns
 from psstream.recon.fourier import to_image
 from psstream.recon.frames import RowAverage
 from psstream.recon.kernel.blur import blur
+from psstream.recon.threads import in_parallel
 
 # Pixels. More blur biases the maps near small coils; less lets noise and motion ghosts in.
-_MAP_BLUR = 1.5
+_MAP_BLUR = 1.2
 _PHASE_BLUR = 3.0
+# A little of a wide blur carries the maps smoothly into air and lung, where noise would make them rough.
+_WIDE_BLUR_SHARE, _WIDE_WEIGHT = 1 / 15, 0.06
 _WIDEST_GAP = 8
 _MOST_GAP_SHAPES = 24
 _FEWEST_EXAMPLES = 3
@@ -22,14 +25,13 @@ def estimate_maps(imaging: RowAverage, reference: RowAverage | None = None) -> n
     """Estimate maps of unit norm at every pixel, (coil, row, column). They take up the object's smooth phase.
 
     Each pixel's map is the leading eigenvector of the coil covariance around it (Walsh et al., 2000),
-    found by power iteration. Nothing is masked, so nothing that moves into the background is lost.
+    from one step of power iteration. Nothing is masked, so nothing that moves into the background is lost.
     """
     images = np.ascontiguousarray(to_image(_filled(imaging, reference), 0).swapaxes(0, 1))
-    maps = _unit(blur(images, _PHASE_BLUR))
-    for _ in range(2):
-        combined_conjugate = (maps * images.conj()).sum(0)
-        maps = _unit(blur(images * combined_conjugate, _MAP_BLUR))
-    return maps
+    weighted = images * (_unit(blur(images, _PHASE_BLUR)) * images.conj()).sum(0)
+    wide = _WIDE_BLUR_SHARE * min(images.shape[1:])
+    near, far = in_parallel(lambda deviation: blur(weighted, deviation), (_MAP_BLUR, wide))
+    return _unit(near + _WIDE_WEIGHT * far)
 
 
 def _unit(maps: np.ndarray) -> np.ndarray:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from psstream.recon.frames import Lines
 from psstream.recon.kernel import columns
-from psstream.recon.kernel.block import GROUP, scratch_floats
+from psstream.recon.kernel.block import GROUP, grouped, scratch_floats
 from psstream.recon.kernel.blur import blur
 from psstream.recon.kernel.fft import plan_for
-from psstream.recon.kernel.simd import LANES
-from psstream.recon.threads import in_parallel
+from psstream.recon.kernel.rotate import rotate_and_add
+from psstream.recon.kernel.simd import LANES, PACK_FLOATS
+from psstream.recon.threads import in_parallel, spans
 
 _CACHE_LINE_BYTES = 64
 _per_thread = threading.local()
@@ -112,9 +114,7 @@ class PhiOperator:
         rank, n_rows, _ = self.shape
         if matrices.shape != (n_rows, rank, rank):
             raise ValueError(f"the matrices have shape {matrices.shape}, not {(n_rows, rank, rank)}")
-        padded = np.zeros((n_rows, rank + -rank % GROUP, rank), np.complex64)
-        padded[:, :rank] = matrices[plan_for(n_rows).kspace_rows] / n_rows
-        return _single(padded.reshape(n_rows, -1, GROUP, rank).swapaxes(2, 3))
+        return grouped(matrices.astype(np.complex64)[plan_for(n_rows).kspace_rows] * (1 / n_rows))
 
 
 def encode(coefficients: np.ndarray, maps: np.ndarray) -> np.ndarray:
@@ -125,6 +125,37 @@ def encode(coefficients: np.ndarray, maps: np.ndarray) -> np.ndarray:
     kspace = np.empty((n_rows, rank, len(maps), n_columns), np.complex64)
     _on_blocks(columns.forward, rank, _single(maps * n_rows**-0.5), kspace, _single(coefficients))
     return kspace
+
+
+def update_projected(projected: np.ndarray, matrix: np.ndarray, lines: Lines, weights: np.ndarray) -> None:
+    """Mix the components of projected data, and add lines to them, in place.
+
+    Parameters
+    ----------
+    projected
+        C-contiguous complex64 (row, component, coil, column).
+    matrix
+        (new component, old component). Components past the new ones are left as they are.
+    weights
+        (line, new component).
+    """
+    (n_new, n_old), (n_rows, n_components, n_coils, n_columns) = matrix.shape, projected.shape
+    fits = lines.data.shape[1:] == (n_coils, n_columns) and weights.shape == (len(lines), n_new)
+    if not fits or max(n_new, n_old) > n_components or _single(projected) is not projected:
+        raise ValueError(f"the update does not fit projected data of shape {projected.shape}")
+    order, n_samples = np.argsort(lines.rows, kind="stable"), n_coils * n_columns
+    arguments = (
+        projected.reshape(n_rows, n_components, n_samples),
+        grouped(matrix),
+        n_new,
+        _single(lines.data[order]).reshape(len(lines), n_samples),
+        np.searchsorted(lines.rows[order], np.arange(n_rows + 1)),
+        _single(weights[order]),
+    )
+    floats = PACK_FLOATS * (n_old + n_new + GROUP + 1)
+    in_parallel(
+        lambda rows: rotate_and_add(*arguments, _scratch(floats), rows.start, rows.stop), spans(n_rows, 25)
+    )
 
 
 def _on_blocks(kernel: Callable[..., Any], rank: int, maps: np.ndarray, *arguments: object) -> list[Any]:
@@ -151,5 +182,7 @@ def _scratch(floats: int) -> np.ndarray:
 def warm_up() -> None:
     """Compile the kernels, or load them from the cache."""
     operator = PhiOperator(np.ones((1, 2, 2)), np.ones((2, 1, 1)))
-    right_side = operator(operator.adjoint(encode(operator.maps, operator.maps)))
+    projected = encode(operator.maps, operator.maps)
+    update_projected(projected, np.ones((1, 1)), Lines(projected[:, 0], np.arange(2)), np.ones((2, 1)))
+    right_side = operator(operator.adjoint(projected))
     operator.solve(blur(right_side, 1), tolerance=0.1, most_iterations=1)

@@ -9,6 +9,7 @@ from psstream.recon.basis import Basis
 from psstream.recon.calibration import Levels
 from psstream.recon.frames import Frame, Lines, RowAverage, imaging_of, navigators_of, smooth_in_time
 from psstream.recon.maps import estimate_maps
+from psstream.recon.operator import update_projected
 from psstream.recon.system import Sampling, System, combine, psi_of
 from psstream.recon.threads import in_parallel, spans
 
@@ -108,24 +109,12 @@ class Tracker:
 
     def _update_sums(self, rotation: np.ndarray, lines: Lines, terms: np.ndarray, signs: np.ndarray) -> None:
         """Rotate Φ and the projected data, and add each line's term with its sign."""
-        n_old, n_new = rotation.shape
-        adjoint = rotation.conj().T
-        phi = np.empty((len(self.phi), n_new, n_new), np.complex128)
-        changes = dict(lines.by_row())
-        signed = terms.conj().T * signs
-
-        def update(rows: slice) -> None:
-            phi[rows] = adjoint @ self.phi[rows] @ rotation
-            for row in range(rows.start, rows.stop):
-                weights, parts = adjoint, self.projected[row, :n_old]
-                if (here := changes.get(row)) is not None:
-                    phi[row] += signed[:, here] @ terms[here]
-                    weights = np.concatenate([weights, signed[:, here]], axis=1)
-                    parts = np.concatenate([parts, lines.data[here]])
-                self.projected[row, :n_new] = combine(weights, parts) if len(parts) else 0
-
-        in_parallel(update, spans(len(phi), 25))
-        self.phi = phi
+        adjoint, weights = rotation.conj().T, terms.conj() * signs[:, None]
+        update_projected(self.projected, adjoint, lines, weights)
+        parts = in_parallel(lambda rows: adjoint @ self.phi[rows] @ rotation, spans(len(self.phi), 75))
+        self.phi = np.concatenate(parts)
+        for row, here in lines.by_row():
+            self.phi[row] += weights[here].T @ terms[here]
 
     def _update_averages(self, leaving: Sequence[Frame], entering: Sequence[Frame]) -> None:
         for frame in leaving:

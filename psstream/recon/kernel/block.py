@@ -118,29 +118,44 @@ def unpack_block(block: Pointer, space: Space, images: np.ndarray, column: int, 
             unpack_row(line(block, space, image), place, shifted(address(images), 2 * start), width)
 
 
+def grouped(matrices: np.ndarray) -> np.ndarray:
+    """Put (..., output, input) in the order that `product` reads: (..., group, input, output in the group)."""
+    *others, n_outputs, n_inputs = matrices.shape
+    n_groups = -(-n_outputs // GROUP)
+    padded = np.zeros((*others, n_groups * GROUP, n_inputs), np.complex64)
+    padded[..., :n_outputs, :] = matrices
+    return np.ascontiguousarray(padded.reshape(*others, n_groups, GROUP, n_inputs).swapaxes(-1, -2))
+
+
+@inlined
+def product(
+    target: Pointer, matrix: Pointer, source: Pointer, stride: int, n_outputs: int, n_inputs: int
+) -> Pointer:
+    """Multiply packs that lie `stride` apart by a matrix, into whole groups; gives the matrix's end."""
+    for group in range((n_outputs + GROUP - 1) // GROUP):
+        first = second = third = fourth = zero()
+        for component in range(n_inputs):
+            value = load(source, component * stride)
+            first = multiply_add(first, value, matrix, 0)
+            second = multiply_add(second, value, matrix, 1)
+            third = multiply_add(third, value, matrix, 2)
+            fourth = multiply_add(fourth, value, matrix, 3)
+            matrix = shifted(matrix, 2 * GROUP)
+        store(target, GROUP * group, first)
+        store(target, GROUP * group + 1, second)
+        store(target, GROUP * group + 2, third)
+        store(target, GROUP * group + 3, fourth)
+    return matrix
+
+
 @internal
 def _mix(space: Space, matrices: Pointer) -> None:
-    """Replace the components of each k-space row of `work` by the conjugate of their product with its matrix.
-
-    `matrices` is complex (place, group, input component, output component within the group).
-    """
-    rank, pitch, work, spare = space.rank, space.pitch, space.work, space.spare
+    """Replace the components of each k-space row of `work` by the conjugate of their product with its matrix."""
     for place in range(space.n_rows):
-        for group in range((rank + GROUP - 1) // GROUP):
-            first = second = third = fourth = zero()
-            for component in range(rank):
-                value = load(work, component * pitch + place)
-                first = multiply_add(first, value, matrices, 0)
-                second = multiply_add(second, value, matrices, 1)
-                third = multiply_add(third, value, matrices, 2)
-                fourth = multiply_add(fourth, value, matrices, 3)
-                matrices = shifted(matrices, 2 * GROUP)
-            store(spare, GROUP * group, first)
-            store(spare, GROUP * group + 1, second)
-            store(spare, GROUP * group + 2, third)
-            store(spare, GROUP * group + 3, fourth)
-        for component in range(rank):
-            store(work, component * pitch + place, conjugate(load(spare, component)))
+        components = shifted(space.work, PACK_FLOATS * place)
+        matrices = product(space.spare, matrices, components, space.pitch, space.rank, space.rank)
+        for component in range(space.rank):
+            store(components, component * space.pitch, conjugate(load(space.spare, component)))
 
 
 @inlined

@@ -30,6 +30,7 @@ from psstream.recon.kernel.simd import (
     conjugate,
     imaginaries,
     load,
+    prefetch,
     reals,
     shifted,
     store,
@@ -100,6 +101,7 @@ def forward(
             )
             for place in range(space.n_rows):
                 target = _place_in(kspace, plan.kspace_rows[place], component, coil, column)
+                prefetch(shifted(target, 2 * kspace.shape[3]))
                 unpack_row(space.work, place, target, width)
 
 
@@ -116,6 +118,7 @@ def adjoint(
         for coil in range(space.n_coils):
             for place in range(space.n_rows):
                 source = _place_in(kspace, plan.kspace_rows[place], component, coil, column)
+                prefetch(shifted(source, 2 * kspace.shape[3]))
                 pack_row(space.work, place, source, width)
                 store(space.work, place, conjugate(load(space.work, place)))
             add_coil(line(total, space, component), space.work, line(space.maps, space, coil), space, plan)

@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import models, overload, register_model
@@ -164,6 +165,21 @@ def shifted(_: Any, pointer: Any, floats: Any) -> Any:
         return builder.gep(values[0], [values[1]])
 
     return _POINTER(_POINTER, types.int64), generate
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Ask for a pack's worth of memory to be brought into the second-level cache. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word, start = ir.IntType(32), builder.bitcast(values[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in range(0, 4 * PACK_FLOATS + 1, 64):
+            builder.call(hint, [builder.gep(start, [word(offset)]), word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(_POINTER), generate
 
 
 @inlined

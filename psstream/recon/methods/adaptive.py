@@ -26,7 +26,7 @@ _ROUNDS_FROM_COLD = 3
 # A stream relearns the prior from its own result without end, which compounds the shrinking.
 _SHARE_IN_A_STREAM = 0.65
 _FIRST_TOLERANCE = 1e-2
-_TOLERANCE = 3e-3
+_TOLERANCE = 5e-3
 # In units of the sampling density, which is the size of Φ.
 _MOST_WEIGHT, _PRECONDITIONER_FLOOR, _PRECONDITIONER_WEIGHT = 4.0, 0.5, 2.5
 

@@ -5,7 +5,7 @@ import numpy as np
 from psstream.recon.method import Method
 from psstream.recon.system import Movie, Sampling, System
 
-TOLERANCE = 1e-3
+TOLERANCE = 3e-3
 MOST_ITERATIONS = 200
 # Relative to the sampling density; it keeps the preconditioner finite where rows were never sampled.
 _FLOOR = 0.01
