@@ -14,7 +14,7 @@ import numpy as np
 import tables
 
 import psstream
-from psstream.lab import ScanPlan, Simulation, retained_contrast, score, simulate
+from psstream.lab import ScanPlan, Simulation, moving_region, retained_contrast, score, simulate
 from psstream.recon import Problem, get_method, prepare
 from psstream.recon.methods import tikhonov
 
@@ -139,6 +139,8 @@ def honesty(cines: Cines, data: Path) -> None:
         common = {"seconds": 6, "breathing": 3, "crop": CROP, "seed": 2}
         beat = simulate(ScanPlan(premature_beat=4.0, **common), cine)
         spot = simulate(ScanPlan(feature=0.1, **common), cine)
+        during = np.zeros(beat.truth.shape, bool)
+        during[beat.premature_frames] = moving_region(beat.truth)
         results = []
         for method in ("tikhonov", "adaptive"):
             beats, spots = (
@@ -147,7 +149,7 @@ def honesty(cines: Cines, data: Path) -> None:
             results.append(
                 [
                     (
-                        score(with_beat, beat.truth, region=beat.premature_frames).region_psnr,
+                        score(with_beat, beat.truth, region=during).region_psnr,
                         score(with_spot, spot.truth, region=spot.feature_mask).region_psnr,
                         retained_contrast(with_spot, spot.truth, spot.feature),
                     )

@@ -24,7 +24,7 @@ _MODEL_ERROR = 0.003
 _SHARE_OF_PAPER_LAMBDA = 0.05
 _ROUNDS_FROM_COLD = 3
 # A stream relearns the prior from its own result without end, which compounds the shrinking.
-_SHARE_IN_A_STREAM = 0.65
+_SHARE_IN_A_STREAM = 1 / 3
 _FIRST_TOLERANCE = 1e-2
 _TOLERANCE = 5e-3
 # In units of the sampling density, which is the size of Φ.
