@@ -5,6 +5,7 @@ The images and a GIF go in a new folder, ./psstream-demo. Nothing here comes fro
 
 import argparse
 import itertools
+import logging
 import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -90,7 +91,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _until(stopping: threading.Event, readouts: Iterable[mrd.Acquisition]) -> Iterator[mrd.Acquisition]:
-    return itertools.takewhile(lambda _: not stopping.is_set(), readouts)
+    for readout in readouts:
+        if stopping.is_set():
+            logging.disable()  # The server's complaints about a scan that the user cut short are only noise.
+            return
+        yield readout
 
 
 def _repeat(
