@@ -11,10 +11,15 @@ from psstream.gadgets.holding import Holding
 from psstream.gadgets.items import Gathered, Series, Whitened
 from psstream.pipeline import Gadget, Navigator, Notice, Scan, SeriesKey
 from psstream.recon.calibration import Calibration
+from psstream.recon.frames import Frame
+from psstream.recon.machine import require_memory
+from psstream.recon.method import subspace_memory
 from psstream.recon.threads import limit_blas
 
 _ASSUMED_READOUT_SECONDS = 0.0034
 _SHORTEST_FRAME_SECONDS = 1e-4
+# With fewer lines a frame, gaps in k-space mean a scan cut short, not an accelerated one.
+_DENSE_LINES = 8
 
 
 @dataclass
@@ -27,7 +32,7 @@ class Compress(Gadget):
     """Emits a `Series`, then its navigators and frames in virtual coils, normalised."""
 
     accepts = (Grid, Whitened, Navigator, Gathered)
-    settings = (settings.COILS, settings.WARMUP)
+    settings = (settings.COILS, settings.RANK, settings.WARMUP)
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
@@ -71,13 +76,13 @@ class Compress(Gadget):
         if not gathered:
             return
         frames = [item.frame for item in gathered]
+        self._check_memory(frames[0])
+        yield from self._check_coverage(frames)
         calibration = Calibration(frames, self._grid.rows.solved, self.scan.settings["coils"], self._whitened)
         if self._whitened and not calibration.levels.noise_measured:
             yield Notice(
                 "warning", "the noise scan's level does not match the data's, so it is estimated instead"
             )
-        if len(frames) > 1 and warm_up.n_imaging < self._grid.n_lines:
-            yield Notice("warning", "the first solve has less than one k-space of data; expect poor images")
         ordinal, seconds = len(self._calibrations), self._frame_seconds(gathered)
         self._calibrations[key] = calibration
         self.scan.report.update(frame_rate=1 / seconds, warmup=1.0)
@@ -85,6 +90,31 @@ class Compress(Gadget):
         for item in warm_up.items:
             self._holding.release(item.nbytes)
             yield self._compressed(item)
+
+    def _check_memory(self, frame: Frame) -> None:
+        rows, columns, chosen = self._grid.rows, self._grid.columns, self.scan.settings
+        n_coils = min(chosen["coils"], frame.navigator.data.shape[1])
+        solving = 2 * subspace_memory(rows.solved, columns.solved, n_coils, chosen["rank"])
+        rendering = 32 * chosen["rank"] * rows.interpolated * columns.interpolated
+        require_memory(
+            solving + rendering, f"a matrix of {rows.solved} x {columns.solved}", "lower rank or coils"
+        )
+
+    def _check_coverage(self, frames: list[Frame]) -> Iterator[Notice]:
+        """Speak up where the coil maps would be folded, and the images with them."""
+        imaging = np.concatenate([frame.imaging.rows for frame in frames])
+        rows = np.union1d(imaging, np.concatenate([frame.reference.rows for frame in frames]))
+        n_lines, middle = self._grid.n_lines, self._grid.rows.solved // 2
+        if len(imaging) < _DENSE_LINES * len(frames):
+            if len(imaging) < n_lines:
+                yield Notice(
+                    "warning", "the first solve has less than one k-space of data; expect poor images"
+                )
+        elif len(rows) < 0.6 * n_lines and not np.isin(middle + np.arange(-2, 3), rows).all():
+            raise ValueError(
+                "the scan skips lines and has no calibration lines around the centre of k-space, "
+                "so no coil maps can be made; acquire some, with flag 20 or 21"
+            )
 
     def _compressed(self, item: Navigator | Gathered) -> Navigator | Gathered:
         calibration = self._calibrations[item.stamp.key]

@@ -11,7 +11,6 @@ from psstream.pipeline import Gadget, Notice, Scan, SeriesKey
 from psstream.recon import get_method
 from psstream.recon.frames import Frame, navigators_of
 from psstream.recon.machine import require_memory
-from psstream.recon.method import subspace_memory
 from psstream.recon.tracker import Tracker
 
 # The first solve is a long one, and may cost a merge on a machine that then keeps pace with ease.
@@ -95,7 +94,6 @@ class Track(Gadget):
     def _start(self, series: Series, frame: Frame) -> Tracker:
         rank = min(self.scan.settings["rank"], self._history(series))
         n_rows, (_, n_coils, n_columns) = series.grid.rows.solved, frame.navigator.data.shape
-        needed = 2 * subspace_memory(n_rows, n_columns, n_coils, rank) + self._history(series) * frame.nbytes
-        require_memory(needed, f"streaming {n_rows} x {n_columns}", "lower rank, coils or history")
+        require_memory(self._history(series) * frame.nbytes, "the history", "lower the setting history")
         smoothed = get_method(self.scan.settings["method"]).smoothed
         return Tracker((n_rows, n_coils, n_columns), rank, series.levels, smoothed)

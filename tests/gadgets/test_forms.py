@@ -12,6 +12,7 @@ import pytest
 from psstream.lab import score
 from psstream.lab.forms import FORMS, with_forms
 from psstream.mrd import Flag, open_recording
+from psstream.recon import machine
 from psstream.service import ServerError
 from tests.gadgets.helpers import frame_numbers, pixels, send, small_scan
 
@@ -147,6 +148,19 @@ def test_a_sequence_that_never_images_the_navigators_line(service):
     ]
     (images,), _ = send(service, scan, messages, output="final")
     assert score(pixels(images), scan.truth).psnr > 42
+
+
+def test_an_accelerated_scan_without_calibration_lines_is_refused(service):
+    scan = with_forms(small_scan(), "one-frame")
+    messages = (one for one in scan.messages() if one.header.flags != Flag.CALIBRATION)
+    with pytest.raises(ServerError, match="no calibration lines"):
+        send(service, scan, messages)
+
+
+def test_a_matrix_that_will_not_fit_is_refused(service, monkeypatch):
+    monkeypatch.setattr(machine, "available_memory", lambda: 1e5)
+    with pytest.raises(ServerError, match=r"a matrix of 37 x 44 needs about .* lower rank or coils"):
+        send(service, small_scan())
 
 
 @pytest.mark.parametrize("coils", [1, 128])
