@@ -48,9 +48,9 @@ class Solve(Gadget):
         assert self._method.refine is not None
         start = None if item.carry is None else carried(*self._last[series.key], item.carry, system.maps)
         weight = self.scan.settings["lambda"]
-        movie = self._method.refine(
-            system, self._method.regularisation(system.sampling) if weight is None else weight, start
-        )
+        if weight is None:
+            weight = self._method.stream_factor * self._method.regularisation(system.sampling)
+        movie = self._method.refine(system, weight, start)
         self._last[series.key] = (movie.images, system.maps)
         self.scan.report.advance("streaming")
         yield from report_solve(self.scan, movie, item.began, system.basis.values)
@@ -67,6 +67,8 @@ def report_solve(
     scan: Scan, movie: Movie, began: float, singular_values: np.ndarray | None
 ) -> Iterator[Notice]:
     """Put a solve's figures in the status, and warn if it gave up."""
+    if scan.settings["lambda"] and scan.settings["method"] in ("lsqr", "zf"):
+        yield Notice("warning", f"lambda has no effect, as method '{scan.settings['method']}' has no penalty")
     scan.report.count("solves")
     scan.report.update(solve_ms=1000 * (time.perf_counter() - began))
     if singular_values is not None:

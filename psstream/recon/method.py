@@ -4,6 +4,7 @@ import importlib
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,8 @@ class Method:
         the last solution carried into its basis.
     smoothed
         Whether its basis is that of the navigators smoothed in time.
+    stream_factor
+        The default λ of a stream over that of a whole scan.
     """
 
     name: str
@@ -53,20 +56,22 @@ class Method:
     memory: Callable[[Problem], int] = _problem_memory
     refine: Refine | None = None
     smoothed: bool = False
+    stream_factor: float = 1.0
 
     @classmethod
     def streaming(
-        cls, name: str, refine: Refine, regularisation: Callable[[Sampling], float], smoothed: bool = False
+        cls, name: str, refine: Refine, regularisation: Callable[[Sampling], float], **options: Any
     ) -> "Method":
         """Make a method that treats a whole scan as it treats the first history of a stream."""
 
         def solve(problem: Problem, weight: float, progress: Progress) -> Movie:
             progress(0, 1)
-            movie = refine(problem.system(smoothed), weight, None)
+            movie = refine(problem.system(method.smoothed), weight, None)
             progress(1, 1)
             return movie
 
-        return cls(name, solve, regularisation, refine=refine, smoothed=smoothed)
+        method = cls(name, solve, regularisation, refine=refine, **options)
+        return method
 
     def default_regularisation(self, problem: Problem) -> float:
         """Give the λ that `run` would choose."""

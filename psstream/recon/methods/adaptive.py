@@ -23,8 +23,9 @@ _MODEL_ERROR = 0.003
 # The prior does most of the temporal penalty's work.
 _SHARE_OF_PAPER_LAMBDA = 0.05
 _ROUNDS_FROM_COLD = 3
-# A stream relearns the prior from its own result without end, which compounds the shrinking.
-_SHARE_IN_A_STREAM = 1 / 3
+# A stream relearns the prior from its own result without end, which compounds the shrinking. So it gets
+# a weaker prior, which spares faint features, and more of the temporal penalty, which steadies new frames.
+_SHARE_IN_A_STREAM, _MORE_LAMBDA_IN_A_STREAM = 1 / 3, 9.0
 _FIRST_TOLERANCE = 1e-2
 _TOLERANCE = 5e-3
 # In units of the sampling density, which is the size of Φ.
@@ -98,4 +99,6 @@ def _regularisation(sampling: Sampling) -> float:
     return _SHARE_OF_PAPER_LAMBDA * sampling.paper_lambda()
 
 
-METHOD = Method.streaming("adaptive", refine, _regularisation, smoothed=True)
+METHOD = Method.streaming(
+    "adaptive", refine, _regularisation, smoothed=True, stream_factor=_MORE_LAMBDA_IN_A_STREAM
+)
