@@ -132,6 +132,20 @@ def grid(cines: Cines, data: Path) -> None:
         row(label, np.mean(values, axis=0), np.min(values, axis=0), signed=True)
 
 
+def extremes(cines: Cines, data: Path) -> None:
+    """Score `adaptive` over `tikhonov` in 6 s of window frames, at both ends of the range of noise."""
+    tables.head("noise", "breathing", "mean gain", "least gain")
+    for noise, breathing in itertools.product((0.005, 0.04), (0, 3)):
+        gains = []
+        for cine in cines.values():
+            scan = simulate(ScanPlan(seconds=6, noise=noise, breathing=breathing, crop=CROP, seed=3), cine)
+            paper, ours = (
+                through_chain(scan, method=name, output="window")[0] for name in ("tikhonov", "adaptive")
+            )
+            gains.append(scores(ours, scan.truth) - scores(paper, scan.truth))
+        row(noise, breathing, np.mean(gains, axis=0), np.min(gains, axis=0), signed=True)
+
+
 def honesty(cines: Cines, data: Path) -> None:
     """Score what a learned prior might suppress: a premature beat, and a faint, small, moving feature."""
     tables.head("cine", "output", "premature beat, PSNR", "feature, PSNR", "feature, contrast kept")
@@ -162,7 +176,7 @@ def honesty(cines: Cines, data: Path) -> None:
 
 def main() -> None:
     """Run the chosen sections."""
-    sections = {section.__name__: section for section in (whole, stream, grid, honesty)}
+    sections = {section.__name__: section for section in (whole, stream, grid, extremes, honesty)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}")
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")

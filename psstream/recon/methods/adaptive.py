@@ -19,17 +19,17 @@ _FAINT, _FLAT = 0.35, 0.18
 # Pixels.
 _POWER_BLUR, _MEAN_BLUR = 1.2, 1.0
 # Even noise-free data depart from the model by about this share of the image's peak.
-_MODEL_ERROR = 0.003
+_MODEL_ERROR = 0.0045
 # The prior does most of the temporal penalty's work.
-_SHARE_OF_PAPER_LAMBDA = 0.05
+_SHARE_OF_PAPER_LAMBDA = 0.15
 _ROUNDS_FROM_COLD = 3
 # A stream relearns the prior from its own result without end, which compounds the shrinking. So it gets
 # a weaker prior, which spares faint features, and more of the temporal penalty, which steadies new frames.
-_SHARE_IN_A_STREAM, _MORE_LAMBDA_IN_A_STREAM = 1 / 3, 9.0
-_FIRST_TOLERANCE = 1e-2
-_TOLERANCE = 5e-3
+_SHARE_IN_A_STREAM, _MORE_LAMBDA_IN_A_STREAM = 0.28, 3.0
+# A stream may stop sooner, since each hop goes on from where the last one left off.
+_FIRST_TOLERANCE, _COLD_TOLERANCE, _WARM_TOLERANCE = 1e-2, 1.5e-3, 4e-3
 # In units of the sampling density, which is the size of Φ.
-_MOST_WEIGHT, _PRECONDITIONER_FLOOR, _PRECONDITIONER_WEIGHT = 4.0, 0.5, 2.5
+_MOST_WEIGHT, _PRECONDITIONER_FLOOR, _PRECONDITIONER_WEIGHT = 6.0, 0.5, 2.5
 
 
 def prior(coefficients: np.ndarray, variance: float, most: float) -> tuple[np.ndarray, np.ndarray]:
@@ -70,6 +70,7 @@ def refine(system: System, regularisation: float, start: np.ndarray | None) -> M
     variance = (system.noise**2 + _MODEL_ERROR**2) * sampling.need_for_prior
     if sampling.need_for_prior == 0:
         return tikhonov.refine(system, regularisation, start)
+    tolerance = _COLD_TOLERANCE if start is None else _WARM_TOLERANCE
     if start is None:
         first = tikhonov.refine(system, max(sampling.paper_lambda(), regularisation), None, _FIRST_TOLERANCE)
         assert first.convergence is not None
@@ -88,7 +89,7 @@ def refine(system: System, regularisation: float, start: np.ndarray | None) -> M
             inverse=inverse,
             weights=weights,
             scales=np.sqrt(knee / (knee + weights)),
-            tolerance=_TOLERANCE,
+            tolerance=tolerance,
             most_iterations=tikhonov.MOST_ITERATIONS,
         )
         iterations += convergence.iterations
