@@ -17,6 +17,8 @@ from psstream.recon.predictor import FRAMES_REMEMBERED, Predictor
 # A new navigator always fits a little worse than those that the basis was made from.
 _TRUSTED_FACTOR = 1.5
 _TRUSTED_MARGIN = 0.01
+# The first breath of every scan is new to the basis too, but only by a little, and is no cause for a warning.
+_ALARMING_FACTOR = 2.5
 
 
 @dataclass
@@ -93,12 +95,11 @@ class Live(Gadget):
             yield from solution.renderer.pictures("live", [cue.navigator.stamp], vectors, warming_up)
         samples = cue.navigator.data.reshape(1, -1)
         unexplained = float(basis.unexplained(samples)[0])
-        trusted = unexplained <= _TRUSTED_FACTOR * solution.unexplained + _TRUSTED_MARGIN
-        self.scan.report.update(unexplained=unexplained, live_trusted=trusted)
-        if solution.predictor and not trusted:
-            yield Notice(
-                "warning", "some live frames show motion that the basis had not seen; trust the window frames"
-            )
+        most = _TRUSTED_FACTOR * solution.unexplained + _TRUSTED_MARGIN
+        self.scan.report.update(unexplained=unexplained, live_trusted=unexplained <= most)
+        if unexplained > _ALARMING_FACTOR * most:
+            text = "the navigators changed abruptly, as when the patient moves; live frames were unreliable"
+            yield Notice("warning", f"{text} then, and window frames are worse for one history")
         if solution.renderer.series.ordinal == 0 and len(basis.values) > 1:
             self._trace(samples[0], basis)
 
