@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import psstream
 from psstream.lab import Simulation, score
-from psstream.recon import prepare
+from psstream.recon import get_method, prepare
 from psstream.recon.machine import thread_count
 from psstream.recon.system import System, combine
 
@@ -53,13 +54,15 @@ class Phi(sigpy.linop.Linop):
         return self
 
 
-def sigpy_solver(system: System) -> sigpy.alg.ConjugateGradient:
-    """Set up SigPy's CG. It is given our advantages where it can take them: 1-D FFTs, single precision."""
+def sigpy_solver(system: System, tuned: bool) -> sigpy.alg.ConjugateGradient:
+    """Set up SigPy's CG, with 1-D FFTs in single precision. `tuned` also spares it the centring shifts."""
     shape = system.right_side.shape
     weigh = sigpy.linop.Multiply((1, *shape), system.maps[:, None])
-    encode = sigpy.linop.FFT(weigh.oshape, axes=(-2,), center=False) * weigh
-    matrices = np.fft.ifftshift(system.phi + system.sampling.paper_lambda() * system.psi, 0)
-    normal = encode.H * Phi(matrices, tuple(weigh.oshape)) * encode
+    encode = sigpy.linop.FFT(weigh.oshape, axes=(-2,), center=not tuned) * weigh
+    matrices = system.phi + system.sampling.paper_lambda() * system.psi
+    normal = (
+        encode.H * Phi(np.fft.ifftshift(matrices, 0) if tuned else matrices, tuple(weigh.oshape)) * encode
+    )
     right_side = system.right_side[None]
     return sigpy.alg.ConjugateGradient(
         normal, right_side, np.zeros_like(right_side), max_iter=MOST_ITERATIONS
@@ -111,41 +114,43 @@ def compare(scan: Simulation, with_bart: bool) -> None:
     def our_images(method: str = "tikhonov") -> np.ndarray:
         return psstream.reconstruct(*arrays, {"method": method}, noise=scan.noise).frames()
 
-    def their_images(count: int) -> np.ndarray:
-        system = prepare(*arrays, scan.noise).system()
-        return np.abs(combine(system.basis.vectors, iterate(sigpy_solver(system), count)))
+    def our_arrays() -> np.ndarray:
+        return np.abs(get_method("tikhonov").run(prepare(*arrays, scan.noise)).frames())
 
+    def their_images(tuned: bool) -> np.ndarray:
+        system = prepare(*arrays, scan.noise).system()
+        return np.abs(combine(system.basis.vectors, iterate(sigpy_solver(system, tuned), needed)))
+
+    # BART and SigPy are handed our basis, maps and right side, at our speed.
     ours, system = score(our_images(), scan.truth), prepare(*arrays, scan.noise).system()
-    solver, needed = sigpy_solver(system), 0
+    solver, needed = sigpy_solver(system, tuned=True), 0
     while needed < MOST_ITERATIONS:
         needed += 1
         theirs = score(combine(system.basis.vectors, iterate(solver, 1)), scan.truth)
         if min(theirs.psnr - ours.psnr, theirs.moving_psnr - ours.moving_psnr) > -EQUAL_WITHIN_DB:
             break
     weight = system.sampling.paper_lambda()
-    operator, inverse, solver = (
-        system.operator(weight),
-        system.preconditioner(weight, 1e-4),
-        sigpy_solver(system),
-    )
-    our_solve, their_steps = median_seconds(
-        lambda: operator.solve(
-            system.right_side, inverse=inverse, tolerance=0, most_iterations=ITERATIONS_TIMED
+    operator, inverse = system.operator(weight), system.preconditioner(weight, 1e-4)
+    solves = median_seconds(
+        partial(
+            operator.solve, system.right_side, inverse=inverse, tolerance=0, most_iterations=ITERATIONS_TIMED
         ),
-        lambda: iterate(solver, 3),
-        repeats=7,
+        *(partial(iterate, sigpy_solver(system, tuned), 3) for tuned in (False, True)),
+        repeats=9,
     )
-    our_step, their_step = our_solve / ITERATIONS_TIMED, their_steps / 3
-    whole = median_seconds(
-        our_images, lambda: our_images("adaptive"), lambda: their_images(needed), repeats=7
-    )
+    our_step = solves[0] / ITERATIONS_TIMED
+    contestants = {
+        "psstream `tikhonov`, through the chain": (our_step, our_images),
+        "psstream `tikhonov`, on whole arrays": (our_step, our_arrays),
+        "psstream `adaptive`, through the chain": (our_step, partial(our_images, "adaptive")),
+        f"SigPy with Φ, {needed} iterations": (solves[1] / 3, partial(their_images, False)),
+        "the same, without FFT shifts": (solves[2] / 3, partial(their_images, True)),
+    }
+    whole = median_seconds(*(work for _, work in contestants.values()), repeats=9)
 
     head("solver", "one CG iteration", "over ours", "readouts to images", "over ours", "PSNR, whole / moving")
-    for name, step, seconds, quality in (
-        ("psstream, `tikhonov`", our_step, whole[0], ours),
-        ("psstream, `adaptive`", our_step, whole[1], score(our_images("adaptive"), scan.truth)),
-        (f"SigPy with Φ, {needed} iterations", their_step, whole[2], theirs),
-    ):
+    for (name, (step, work)), seconds in zip(contestants.items(), whole, strict=True):
+        quality = score(work(), scan.truth)
         times = (
             f"{1000 * step:.1f} ms",
             f"{step / our_step:.1f}",

@@ -113,7 +113,7 @@ def length() -> None:
                 unpaced(server, scan, turns).hop_ms for _ in range(5 if turns == 1 else 1)
             )
             results[turns] = np.array([hop_ms, peak_mebibytes(server)])
-        row(f"{turns * scan.plan.duration:.0f} s", "{:.1f} ms".format(hop_ms), f"{results[turns][1]:.0f} MiB")
+        row(f"{turns * scan.plan.duration:.0f} s", f"{hop_ms:.1f} ms", f"{results[turns][1]:.0f} MiB")
     row("ratio", *(f"{ratio:.2f}" for ratio in results[10] / results[1]))
 
 

@@ -32,7 +32,7 @@ class Compress(Gadget):
     """Emits a `Series`, then its navigators and frames in virtual coils, normalised."""
 
     accepts = (Grid, Whitened, Navigator, Gathered)
-    settings = (settings.COILS, settings.RANK, settings.WARMUP)
+    settings = (settings.COILS, settings.RANK, settings.WARMUP, settings.OUTPUT)
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
@@ -47,6 +47,8 @@ class Compress(Gadget):
             self._grid = item
         elif isinstance(item, Whitened):
             self._whitened = True
+        elif isinstance(item, Navigator) and self.scan.settings["output"] == ("final",):
+            return
         elif item.stamp.key in self._calibrations:
             yield self._compressed(item)
         else:

@@ -3,7 +3,12 @@
 import pickle
 import tempfile
 import time
+from collections import deque
 from collections.abc import Iterator
+from itertools import islice
+from typing import BinaryIO
+
+import numpy as np
 
 from psstream.gadgets import settings
 from psstream.gadgets.items import Gathered, Series
@@ -20,19 +25,36 @@ _SPOOL_MEMORY_BYTES = 16 << 20
 
 
 class _Spool:
-    """The frames of one series, in a temporary file once they outgrow a little memory."""
+    """The frames of one series: the first in memory, the rest in a temporary file."""
 
     def __init__(self, series: Series) -> None:
         self.series = series
         self.n_frames = self.n_bytes = 0
-        self.file = tempfile.SpooledTemporaryFile(_SPOOL_MEMORY_BYTES, buffering=0)  # noqa: SIM115
+        self._first: deque[Gathered] = deque()
+        self._file: BinaryIO | None = None
 
     def add(self, item: Gathered) -> None:
-        record = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
-        if self.file.write(record) != len(record):
-            raise OSError("the disk is full")
+        if self.n_bytes < _SPOOL_MEMORY_BYTES and self.n_frames < MOST_FRAMES_AT_ONCE:
+            self._first.append(item)
+        else:
+            self._file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            record = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+            if self._file.write(record) != len(record):
+                raise OSError("the disk is full")
         self.n_frames += 1
         self.n_bytes += item.nbytes
+
+    def drain(self) -> Iterator[Gathered]:
+        n_in_file = self.n_frames - len(self._first)
+        while self._first:
+            yield self._first.popleft()
+        if self._file:
+            self._file.seek(0)
+            yield from (pickle.load(self._file) for _ in range(n_in_file))
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
 
     def parts(self) -> list[int]:
         """Count the frames in each part."""
@@ -68,19 +90,19 @@ class Final(Gadget):
             parts = spool.parts()
             if len(parts) > 1:
                 yield Notice("info", f"the {spool.n_frames} final frames are solved in {len(parts)} parts")
-            spool.file.seek(0)
+            frames = spool.drain()
             for n_frames in parts:
-                yield from self._solve(spool, n_frames)
+                yield from self._solve(spool.series, frames, n_frames)
         if self._failure:
             raise ValueError(self._failure)
 
     def close(self) -> None:
         for spool in self._spools.values():
-            spool.file.close()
+            spool.close()
 
-    def _solve(self, spool: _Spool, n_frames: int) -> Iterator[object]:
-        began, series, chosen = time.perf_counter(), spool.series, self.scan.settings
-        gathered = [pickle.load(spool.file) for _ in range(n_frames)]
+    def _solve(self, series: Series, frames: Iterator[Gathered], n_frames: int) -> Iterator[object]:
+        began, chosen = time.perf_counter(), self.scan.settings
+        gathered = list(islice(frames, n_frames))
         stamps = [item.stamp for item in gathered]
         problem = Problem.of(
             [item.frame for item in gathered], series.grid.rows.solved, series.levels, chosen["rank"]

@@ -69,6 +69,7 @@ class Cue:
 
     navigator: Navigator
     previous: Frame | None
+    urgent = True
 
     @property
     def nbytes(self) -> int:

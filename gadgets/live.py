@@ -10,7 +10,6 @@ from psstream.gadgets import settings
 from psstream.gadgets.items import Cue
 from psstream.gadgets.render import Solution
 from psstream.pipeline import Gadget, Notice, Scan, SeriesKey, Stamp
-from psstream.recon.basis import Basis
 from psstream.recon.frames import Frame
 from psstream.recon.predictor import FRAMES_REMEMBERED, Predictor
 
@@ -61,14 +60,14 @@ class Live(Gadget):
             series = self._series[item.last.key]
             is_first = not series.solutions
             series.solutions.append(item)
+            if is_first:
+                yield from self._show_warm_up(series, item)
         else:
             series = self._series[item.navigator.stamp.key]
             series.waiting.append(item)
-        while (
-            series.waiting
-            and series.solutions
-            and self._settle(series.solutions, series.waiting[0].navigator.stamp)
-        ):
+        while series.waiting and series.solutions:
+            if not self._settle(series.solutions, series.waiting[0].navigator.stamp):
+                break
             yield from self._show(series, series.solutions[0], is_first)
 
     def finish(self) -> Iterator[object]:
@@ -88,6 +87,20 @@ class Live(Gadget):
             solutions.popleft()
         return newest.index >= due or (catchup and ahead < hop_seconds)
 
+    def _show_warm_up(self, series: _Series, solution: Solution) -> Iterator[object]:
+        """Emit the frames that waited for the first solve together, since newer ones wait behind them."""
+        n_seen = solution.last.index + 1
+        stamps = [cue.navigator.stamp for cue in series.waiting]
+        in_time = self.scan.settings["catchup"] and self._settle(series.solutions, stamps[-1])
+        cues = [series.waiting.popleft() for _ in range(len(stamps) if in_time else n_seen)]
+        series.recent.extend(cue.previous for cue in cues if cue.previous)
+        if solution.predictor:
+            unseen = [solution.basis.predict(cue.navigator.data.reshape(1, -1)) for cue in cues[n_seen:]]
+            vectors = np.concatenate([solution.basis.vectors, *unseen])
+            yield from solution.renderer.pictures("live", stamps[: len(cues)], vectors, warming_up=True)
+        for cue in cues:
+            self._trace(cue.navigator.data.ravel(), solution)
+
     def _show(self, series: _Series, solution: Solution, warming_up: bool) -> Iterator[object]:
         cue, basis = series.waiting.popleft(), solution.basis
         if solution.predictor:
@@ -100,10 +113,12 @@ class Live(Gadget):
         if unexplained > _ALARMING_FACTOR * most:
             text = "the navigators changed abruptly, as when the patient moves; live frames were unreliable"
             yield Notice("warning", f"{text} then, and window frames are worse for one history")
-        if solution.renderer.series.ordinal == 0 and len(basis.values) > 1:
-            self._trace(samples[0], basis)
+        self._trace(samples[0], solution)
 
-    def _trace(self, samples: np.ndarray, basis: Basis) -> None:
+    def _trace(self, samples: np.ndarray, solution: Solution) -> None:
+        basis = solution.basis
+        if solution.renderer.series.ordinal > 0 or len(basis.values) < 2:
+            return
         if self._motion_pattern is None:
             # Fixed for the scan, since components change places and signs from one solve to the next.
             turn = np.exp(-0.5j * np.angle(np.sum(basis.vectors[:, 1] ** 2)))

@@ -13,11 +13,12 @@ from psstream.recon.predictor import Predictor
 from psstream.recon.system import Sampling, combine
 from psstream.recon.threads import spans
 
-_PICTURES_BYTES = 4 << 20
+# A live frame may have to wait for one such batch to be sent.
+_PICTURES_BYTES = 2 << 20
 
 
 class Renderer:
-    """Makes frames from U, (component, row, column). The geometry is applied once, to U, not to each frame."""
+    """Makes frames from U, (component, row, column). Geometry is applied to U, not to each frame."""
 
     def __init__(self, series: Series, coefficients: np.ndarray, sampling: Sampling) -> None:
         self.series = series

@@ -17,7 +17,7 @@ _POOR_RESIDUAL = 0.02
 
 
 class Solve(Gadget):
-    """Emits the hop's frames if `output` has `window`, and the `Solution` for live frames."""
+    """Emits the `Solution` for live frames, and the hop's frames if `output` has `window`."""
 
     accepts = (Equations, Pause)
     settings = (settings.METHOD, settings.LAMBDA, settings.OUTPUT)
@@ -56,11 +56,11 @@ class Solve(Gadget):
         yield from report_solve(self.scan, movie, item.began, system.basis.values)
         renderer = Renderer(series, movie.images, system.sampling)
         outputs = self.scan.settings["output"]
+        predictor = Predictor(system, movie.images) if "live" in outputs else None
+        yield Solution(renderer, system.basis, predictor, item.stamps[-1], item.unexplained)
         if "window" in outputs:
             vectors = system.basis.vectors[-len(item.stamps) :]
             yield from renderer.pictures("window", item.stamps, vectors, item.stamps[0].index == 0)
-        predictor = Predictor(system, movie.images) if "live" in outputs else None
-        yield Solution(renderer, system.basis, predictor, item.stamps[-1], item.unexplained)
 
 
 def report_solve(

@@ -41,7 +41,12 @@ class Track(Gadget):
             return
         series = item.series
         held = self._held.get(series.key)
-        if held and len(held.frames) + len(item.frames) <= self._history(series):
+        # The warm-up is never merged, so that the first solve holds exactly its frames.
+        if (
+            held
+            and held.frames[0].stamp.index > 0
+            and len(held.frames) + len(item.frames) <= self._history(series)
+        ):
             item = Hop(series, held.frames + item.frames, item.following)
             self.scan.report.count("merged_hops")
             self._n_merged += 1

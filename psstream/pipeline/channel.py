@@ -10,11 +10,15 @@ _OVERHEAD_BYTES = 2048
 
 
 class Channel:
-    """First in, first out. An item weighs its `nbytes`; one over the bound passes when it is alone."""
+    """First in, first out, except that items whose `urgent` is true overtake the others.
+
+    An item weighs its `nbytes`; one over the bound passes when the queue is half empty.
+    """
 
     def __init__(self, most_bytes: int) -> None:
         self._most_bytes = most_bytes
         self._items: deque[tuple[object, int]] = deque()
+        self._n_urgent = 0
         self._bytes = 0
         self._discarded = False
         self._changed = threading.Condition(threading.Lock())
@@ -25,12 +29,16 @@ class Channel:
     def put(self, item: object) -> None:
         """Add an item, waiting for room."""
         weight = getattr(item, "nbytes", 0) + _OVERHEAD_BYTES
+        urgent = getattr(item, "urgent", False)
+        # Urgent items have a little room of their own, or a burst of others would keep them out.
+        most_bytes = self._most_bytes + urgent * self._most_bytes // 2
         with self._changed:
             # Waiting for half the room wakes a blocked writer once per many items, not once for each.
-            if self._bytes + weight > self._most_bytes:
+            if self._bytes + weight > most_bytes:
                 self._changed.wait_for(self._half_empty)
             if not self._discarded:
-                self._items.append((item, weight))
+                self._items.insert(self._n_urgent if urgent else len(self._items), (item, weight))
+                self._n_urgent += urgent
                 self._bytes += weight
                 self._changed.notify_all()
 
@@ -42,6 +50,7 @@ class Channel:
                     raise ScanAbortedError("the scan was abandoned")
                 self._changed.wait()
             item, weight = self._items.popleft()
+            self._n_urgent = max(0, self._n_urgent - 1)
             self._bytes -= weight
             if self._half_empty():
                 self._changed.notify_all()
@@ -52,7 +61,7 @@ class Channel:
         with self._changed:
             self._discarded = True
             self._items.clear()
-            self._bytes = 0
+            self._n_urgent = self._bytes = 0
             self._changed.notify_all()
 
     def _half_empty(self) -> bool:

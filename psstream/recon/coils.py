@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from psstream.recon.threads import in_parallel, spans
+
 # A channel with under this share of the median channel's noise power is taken for dead.
 _DEAD = 1e-6
 _NEIGHBOURS = 2
@@ -68,7 +70,8 @@ def compression_matrices(readouts: np.ndarray, n_virtual: int) -> np.ndarray:
         return np.broadcast_to(np.eye(n_coils, dtype=np.complex64), (n_columns, n_coils, n_coils))
     by_column = np.ascontiguousarray(readouts.transpose(2, 1, 0))
     pooled = pool_columns(by_column @ by_column.conj().swapaxes(1, 2))
-    strongest = np.linalg.eigh(pooled)[1][:, :, : -n_virtual - 1 : -1]
+    vectors = in_parallel(lambda columns: np.linalg.eigh(pooled[columns])[1], spans(n_columns, 40))
+    strongest = np.concatenate(vectors)[:, :, : -n_virtual - 1 : -1]
     matrices = strongest.conj().swapaxes(1, 2).copy()
     left, _, right = np.linalg.svd(matrices[:-1] @ strongest[1:])
     rotation = np.eye(n_virtual)

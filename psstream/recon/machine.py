@@ -65,6 +65,5 @@ def _figure(path: Path, name: str, otherwise: float) -> float:
 def require_memory(n_bytes: float, purpose: str, remedy: str) -> None:
     """Refuse work that will not fit, before it starts."""
     if n_bytes > (available := available_memory()):
-        raise ValueError(
-            f"{purpose} needs about {n_bytes / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is free; {remedy}"
-        )
+        amounts = f"{n_bytes / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is free"
+        raise ValueError(f"{purpose} needs about {amounts}; {remedy}")

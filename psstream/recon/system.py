@@ -7,7 +7,7 @@ import scipy.fft
 
 from psstream.recon.basis import Basis
 from psstream.recon.frames import Lines
-from psstream.recon.operator import Convergence, PhiOperator
+from psstream.recon.operator import Convergence, PhiOperator, update_projected
 from psstream.recon.threads import in_parallel, spans
 
 # The paper's best λ at each Nkspc, continued so that it fades as data grow plentiful.
@@ -162,6 +162,5 @@ def psi_of(vectors: np.ndarray) -> np.ndarray:
 def projected_of(lines: Lines, vectors: np.ndarray, n_rows: int) -> np.ndarray:
     """Sum Vᴴy, (row, component, coil, column), over readouts, given each one's frame's row of V."""
     projected = np.zeros((n_rows, vectors.shape[1], *lines.data.shape[1:]), np.complex64)
-    for row, here in lines.by_row():
-        projected[row] = combine(vectors[here].conj().T, lines.data[here])
+    update_projected(projected, np.zeros((vectors.shape[1], 0)), lines, vectors.conj())
     return projected

@@ -13,7 +13,7 @@ from psstream.gadgets.items import Equations
 from psstream.lab import score
 from psstream.lab.forms import with_forms
 from psstream.pipeline import ChainRun, Gadget, GadgetError, Link, Output, Scan, ScanReport, find_chains
-from psstream.recon import prepare
+from psstream.recon import get_method, method_names, prepare
 from psstream.recon.methods import tikhonov
 from psstream.recon.predictor import Predictor
 from tests.gadgets.helpers import frame_numbers, pixels, run, send, small_scan
@@ -211,6 +211,21 @@ def test_slices_that_take_long_turns_are_paused_and_resumed(monkeypatch):
     for number, images in enumerate(series):
         assert frame_numbers(images) == list(range(120))
         assert score(pixels(images), scan.expected(clean.truth, number // 2)).psnr > 38
+
+
+@pytest.mark.parametrize("method", method_names())
+def test_every_method_gives_final_frames_as_it_does_on_arrays(service, method):
+    scan = small_scan(frames=36)
+    problem = prepare(scan.kspace, scan.rows, scan.is_navigator, scan.n_rows, scan.noise, rank=8)
+    (images,), _ = send(service, scan, method=method, output="final")
+    assert score(pixels(images), get_method(method).run(problem).frames()).psnr > 50
+
+
+def test_lsqr_streams_and_says_that_it_has_no_use_for_lambda():
+    scan = small_scan(frames=200)
+    (images,), status = run(scan, method="lsqr", **{"lambda": 0.1})
+    assert score(pixels(images)[-36:], scan.truth[-36:]).psnr > 35
+    assert any("lambda has no effect" in warning for warning in status.warnings)
 
 
 def test_a_long_final_is_spooled_and_solved_in_parts(monkeypatch):

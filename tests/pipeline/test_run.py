@@ -17,6 +17,7 @@ from psstream.pipeline import (
     ScanAbortedError,
     ScanReport,
 )
+from psstream.pipeline.channel import Channel
 
 PATIENCE = 30
 
@@ -84,6 +85,18 @@ def test_an_item_goes_past_a_busy_gadget_that_does_not_accept_it():
     run.put("past")
     run.finish()
     assert said == ["past", "2", "end"]
+
+
+def test_urgent_items_overtake_others_and_keep_their_own_order():
+    class Urgent(str):
+        urgent = True
+
+    channel = Channel(1 << 20)
+    for item in ("a", "b", Urgent("1"), "c", Urgent("2")):
+        channel.put(item)
+    first = channel.get()
+    channel.put(Urgent("3"))
+    assert first + "".join(channel.get() for _ in range(5)) == "123abc"
 
 
 def test_a_full_queue_holds_up_the_sender_and_loses_nothing():

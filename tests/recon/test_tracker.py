@@ -5,7 +5,7 @@ from psstream.lab import ScanPlan, simulate
 from psstream.recon import prepare
 from psstream.recon.basis import Basis
 from psstream.recon.frames import imaging_of, navigators_of, smooth_in_time
-from psstream.recon.system import phi_of, projected_of, psi_of
+from psstream.recon.system import phi_of, psi_of
 from psstream.recon.tracker import Tracker
 from tests.recon.plain import LEVELS, error, frames_of, random_complex
 
@@ -26,7 +26,8 @@ def assert_equals_a_rebuild(tracker, n_rows):
     assert error(tracker.phi, phi_of(lines.rows, vectors[places], n_rows)) < 1e-4
     assert np.allclose(tracker.psi, psi_of(vectors), rtol=0, atol=1e-5)
     projected = tracker.projected[:, : vectors.shape[1]]
-    assert error(projected, projected_of(lines, vectors[places], n_rows)) < 1e-4
+    at_row = np.eye(n_rows)[lines.rows]
+    assert error(projected, np.einsum("nr,nl,ncx->rlcx", at_row, vectors[places].conj(), lines.data)) < 1e-4
 
 
 def test_the_sums_equal_a_rebuild_after_2000_hops():

@@ -119,7 +119,7 @@ def unpack_block(block: Pointer, space: Space, images: np.ndarray, column: int, 
 
 
 def grouped(matrices: np.ndarray) -> np.ndarray:
-    """Put (..., output, input) in the order that `product` reads: (..., group, input, output in the group)."""
+    """Put (..., output, input) in the order that `product` reads: (..., group, input, output in it)."""
     *others, n_outputs, n_inputs = matrices.shape
     n_groups = -(-n_outputs // GROUP)
     padded = np.zeros((*others, n_groups * GROUP, n_inputs), np.complex64)
@@ -150,7 +150,7 @@ def product(
 
 @internal
 def _mix(space: Space, matrices: Pointer) -> None:
-    """Replace the components of each k-space row of `work` by the conjugate of their product with its matrix."""
+    """Multiply each k-space row's components in `work` by that row's matrix, and conjugate them."""
     for place in range(space.n_rows):
         components = shifted(space.work, PACK_FLOATS * place)
         matrices = product(space.spare, matrices, components, space.pitch, space.rank, space.rank)

@@ -31,7 +31,7 @@ def rotate_and_add(
     """Set each row's leading components to `matrix` times its old ones, plus its lines times their weights.
 
     `projected` is (row, component, sample), `lines` (line, sample), `weights` (line, new component), and
-    `matrix` as `grouped` gives it. The lines are sorted by row, and each row's begin at its entry in `starts`.
+    `matrix` as `grouped` gives it. The lines are sorted by row; `starts` has each row's first.
     """
     _, n_components, n_samples = projected.shape
     n_old = matrix.shape[1]

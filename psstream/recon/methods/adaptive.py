@@ -33,7 +33,7 @@ _MOST_WEIGHT, _PRECONDITIONER_FLOOR, _PRECONDITIONER_WEIGHT = 6.0, 0.5, 2.5
 
 
 def prior(coefficients: np.ndarray, variance: float, most: float) -> tuple[np.ndarray, np.ndarray]:
-    """Learn the weights a + b, and the right side's term b·blur(U), from U. Neither a nor b exceeds `most`."""
+    """Learn the weights a + b, and the right side's term b·blur(U), from U. `most` caps a and b."""
     power, weights = np.empty((2, *coefficients.shape), np.float32)
     pull = np.empty_like(coefficients)
 
