@@ -9,9 +9,10 @@ from psstream.gadgets import settings
 from psstream.gadgets.items import Equations, Pause
 from psstream.gadgets.render import Renderer, Solution
 from psstream.pipeline import ConfigError, Gadget, Notice, Scan, SeriesKey, Settings
-from psstream.recon import Movie, get_method, operator
+from psstream.recon import Movie, get_method
 from psstream.recon.predictor import Predictor
 from psstream.recon.tracker import carried
+from psstream.recon.warm_up import warm_up
 
 _POOR_RESIDUAL = 0.02
 
@@ -38,7 +39,7 @@ class Solve(Gadget):
 
     @classmethod
     def warm_up(cls) -> None:
-        operator.warm_up()
+        warm_up()
 
     def process(self, item: Equations | Pause) -> Iterator[object]:
         if isinstance(item, Pause):

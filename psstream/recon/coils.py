@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from psstream.recon.kernel.jit import as_single
+from psstream.recon.kernel.mix_coils import mix_coils
 from psstream.recon.threads import in_parallel, spans
 
 # A channel with under this share of the median channel's noise power is taken for dead.
@@ -63,11 +65,11 @@ def compression_matrices(readouts: np.ndarray, n_virtual: int) -> np.ndarray:
 
     Returns
     -------
-    (column, virtual coil, coil), with orthonormal rows, each as close as can be to its neighbour's.
+    (virtual coil, coil, column). Each column's has orthonormal rows, as close as can be to its neighbour's.
     """
     _, n_coils, n_columns = readouts.shape
     if n_virtual >= n_coils:
-        return np.broadcast_to(np.eye(n_coils, dtype=np.complex64), (n_columns, n_coils, n_coils))
+        return np.repeat(np.eye(n_coils, dtype=np.complex64)[..., None], n_columns, axis=2)
     by_column = np.ascontiguousarray(readouts.transpose(2, 1, 0))
     pooled = pool_columns(by_column @ by_column.conj().swapaxes(1, 2))
     vectors = in_parallel(lambda columns: np.linalg.eigh(pooled[columns])[1], spans(n_columns, 40))
@@ -78,10 +80,11 @@ def compression_matrices(readouts: np.ndarray, n_virtual: int) -> np.ndarray:
     for column, step in enumerate(left @ right, start=1):
         rotation = rotation @ step
         matrices[column] = rotation @ matrices[column]
-    return matrices
+    return as_single(matrices.transpose(1, 2, 0))
 
 
 def compress(readouts: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """Turn (readout, coil, column) into (readout, virtual coil, column)."""
-    by_column = np.ascontiguousarray(readouts.transpose(2, 1, 0))
-    return np.ascontiguousarray((matrices @ by_column).transpose(2, 1, 0))
+    if readouts.shape[1:] != matrices.shape[1:]:
+        raise ValueError(f"readouts of shape {readouts.shape} do not fit matrices of shape {matrices.shape}")
+    return mix_coils(as_single(readouts), as_single(matrices))

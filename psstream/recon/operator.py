@@ -10,8 +10,8 @@ import numpy as np
 from psstream.recon.frames import Lines
 from psstream.recon.kernel import columns
 from psstream.recon.kernel.block import GROUP, grouped, scratch_floats
-from psstream.recon.kernel.blur import blur
 from psstream.recon.kernel.fft import plan_for
+from psstream.recon.kernel.jit import as_single
 from psstream.recon.kernel.rotate import rotate_and_add
 from psstream.recon.kernel.simd import LANES, PACK_FLOATS
 from psstream.recon.threads import in_parallel, spans
@@ -40,7 +40,7 @@ class PhiOperator:
     """
 
     def __init__(self, maps: np.ndarray, phi: np.ndarray) -> None:
-        self.maps = _single(maps)
+        self.maps = as_single(maps)
         self.shape = (phi.shape[-1], *maps.shape[1:])
         self._phi = self._interleave(phi)
 
@@ -57,7 +57,7 @@ class PhiOperator:
         if projected.shape != wanted:
             raise ValueError(f"the projected data have shape {projected.shape}, not {wanted}")
         result = np.empty(self.shape, np.complex64)
-        _on_blocks(columns.adjoint, rank, _single(self.maps * n_rows**-0.5), result, _single(projected))
+        _on_blocks(columns.adjoint, rank, as_single(self.maps * n_rows**-0.5), result, as_single(projected))
         return result
 
     def solve(
@@ -107,7 +107,7 @@ class PhiOperator:
     def _checked(self, coefficients: np.ndarray) -> np.ndarray:
         if coefficients.shape != self.shape:
             raise ValueError(f"the coefficients have shape {coefficients.shape}, not {self.shape}")
-        return _single(coefficients)
+        return as_single(coefficients)
 
     def _interleave(self, matrices: np.ndarray) -> np.ndarray:
         """Put matrices in the order in which the kernel reads them, with the two FFTs' scaling."""
@@ -123,7 +123,7 @@ def encode(coefficients: np.ndarray, maps: np.ndarray) -> np.ndarray:
     if maps.shape[1:] != (n_rows, n_columns):
         raise ValueError(f"maps of shape {maps.shape} do not fit coefficients of shape {coefficients.shape}")
     kspace = np.empty((n_rows, rank, len(maps), n_columns), np.complex64)
-    _on_blocks(columns.forward, rank, _single(maps * n_rows**-0.5), kspace, _single(coefficients))
+    _on_blocks(columns.forward, rank, as_single(maps * n_rows**-0.5), kspace, as_single(coefficients))
     return kspace
 
 
@@ -141,16 +141,16 @@ def update_projected(projected: np.ndarray, matrix: np.ndarray, lines: Lines, we
     """
     (n_new, n_old), (n_rows, n_components, n_coils, n_columns) = matrix.shape, projected.shape
     fits = lines.data.shape[1:] == (n_coils, n_columns) and weights.shape == (len(lines), n_new)
-    if not fits or max(n_new, n_old) > n_components or _single(projected) is not projected:
+    if not fits or max(n_new, n_old) > n_components or as_single(projected) is not projected:
         raise ValueError(f"the update does not fit projected data of shape {projected.shape}")
     order, n_samples = np.argsort(lines.rows, kind="stable"), n_coils * n_columns
     arguments = (
         projected.reshape(n_rows, n_components, n_samples),
         grouped(matrix),
         n_new,
-        _single(lines.data[order]).reshape(len(lines), n_samples),
+        as_single(lines.data[order]).reshape(len(lines), n_samples),
         np.searchsorted(lines.rows[order], np.arange(n_rows + 1)),
-        _single(weights[order]),
+        as_single(weights[order]),
     )
     floats = PACK_FLOATS * (n_old + n_new + GROUP + 1)
     in_parallel(
@@ -166,23 +166,9 @@ def _on_blocks(kernel: Callable[..., Any], rank: int, maps: np.ndarray, *argumen
     return in_parallel(lambda column: kernel(*arguments, maps, plan, _scratch(floats), column), starts)
 
 
-def _single(array: np.ndarray) -> np.ndarray:
-    # Numba compiles anew for read-only arrays.
-    return np.require(array, np.complex64, ("C", "W", "A"))
-
-
 def _scratch(floats: int) -> np.ndarray:
     """Give this thread's scratch memory, which starts on a cache line."""
     if len(getattr(_per_thread, "scratch", ())) < floats:
         memory = np.zeros(floats + _CACHE_LINE_BYTES, np.float32)
         _per_thread.scratch = memory[-memory.ctypes.data % _CACHE_LINE_BYTES // memory.itemsize :]
     return _per_thread.scratch
-
-
-def warm_up() -> None:
-    """Compile the kernels, or load them from the cache."""
-    operator = PhiOperator(np.ones((1, 2, 2)), np.ones((2, 1, 1)))
-    projected = encode(operator.maps, operator.maps)
-    update_projected(projected, np.ones((1, 1)), Lines(projected[:, 0], np.arange(2)), np.ones((2, 1)))
-    right_side = operator(operator.adjoint(projected))
-    operator.solve(blur(right_side, 1), tolerance=0.1, most_iterations=1)

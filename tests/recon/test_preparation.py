@@ -57,6 +57,8 @@ def test_compression_keeps_the_signal_and_is_aligned_along_the_readout(random):
     readouts = np.einsum("xcv,nvx->ncx", spans, random_complex(random, 50, 2, 61))
     matrices = compression_matrices(readouts, 2)
     assert np.linalg.norm(compress(readouts, matrices)) > 0.999 * np.linalg.norm(readouts)
+    assert error(compress(readouts, matrices), np.einsum("vcx,ncx->nvx", matrices, readouts)) < 1e-6
+    matrices = matrices.transpose(2, 0, 1)
     assert np.allclose(matrices @ matrices.conj().swapaxes(1, 2), np.eye(2), atol=1e-6)
     assert np.abs(np.diff(matrices, axis=0)).max() < 0.05
 

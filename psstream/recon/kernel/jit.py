@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
 _log = logging.getLogger(__name__)
 
@@ -30,3 +31,10 @@ def entry(function: Callable[..., Any]) -> Any:
             "%s is compiled at every start: set NUMBA_CACHE_DIR to a writable folder", function.__name__
         )
         return numba.njit(**_OPTIONS)(function)
+
+
+def as_single(array: np.ndarray) -> np.ndarray:
+    """Give an array as kernels take it: complex64, C-contiguous and writable; others compile anew."""
+    if array.dtype == np.complex64 and array.flags.carray:
+        return array
+    return np.array(array, np.complex64, order="C")
