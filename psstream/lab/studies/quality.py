@@ -12,7 +12,7 @@ from psstream.lab.metrics import Scores, score
 from psstream.lab.studies.report import Findings, Plate, Row, deviation, grouped, mean, spread
 from psstream.lab.studies.study import Case, Heart, Setup, Study
 from psstream.recon import get_method
-from psstream.recon.operator import warm_up
+from psstream.recon.warm_up import warm_up
 
 NKSPC = (18.0, 9.0, 6.0, 3.0)
 UNREGULARISED = ("zf", "lsqr")
