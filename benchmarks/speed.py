@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [rivals] [stream] [length] [sweep] [--no-bart]
 
-All four sections take about ten minutes. It needs the `benchmark` extra, and prints Markdown tables.
+All four sections take about a quarter of an hour. It needs the `benchmark` extra, and prints Markdown tables.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import itertools
 import json
 import statistics
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -36,7 +37,7 @@ SWEEP = [
 
 @dataclass
 class Unpaced:
-    """Scan seconds for each second taken, and the median time between hops once the history is full."""
+    """Scan seconds for each second taken, and the median time between hops in the steady state."""
 
     speed: float
     hop_ms: float
@@ -53,7 +54,7 @@ def looped(scan: Simulation, readouts: list[mrd.Acquisition], turns: int) -> Ite
 
 def unpaced(server: Server, scan: Simulation, turns: int = 1, **settings: object) -> Unpaced:
     """Send as fast as the server reads. No hop may be merged, so every solve is done."""
-    readouts, arrivals = list(scan.messages()), []
+    readouts, arrivals, sent = list(scan.messages()), [], deque(maxlen=1)
 
     def note(image: mrd.Image, moment: float) -> None:
         if image.meta["psstream_output"] == ["window"]:
@@ -61,10 +62,13 @@ def unpaced(server: Server, scan: Simulation, turns: int = 1, **settings: object
 
     parameters, began = json.dumps({"parameters": {"catchup": False} | settings}), time.monotonic()
     messages = looped(scan, readouts, turns)
-    send_scan(HOST, server.port, scan.header, messages, parameters=parameters, speed=0, on_image=note)
+    callbacks = {"on_image": note, "on_sent": lambda _, moment: sent.append(moment)}
+    send_scan(HOST, server.port, scan.header, messages, parameters=parameters, speed=0, **callbacks)
     assert len(arrivals) == turns * scan.n_frames
     hop, history = (round(seconds / scan.plan.frame_seconds) for seconds in (0.25, 6))
-    hop_ms = 1000 * float(np.median(np.diff(arrivals[history::hop])))
+    # The last hops, which only drain the queues, have no readouts to take in and would flatter a short scan.
+    busy = [moment for moment in arrivals[history::hop] if moment < sent[0]]
+    hop_ms = 1000 * float(np.median(np.diff(busy)))
     return Unpaced(turns * scan.plan.duration / (arrivals[-1] - began), hop_ms)
 
 
@@ -104,17 +108,18 @@ def stream() -> None:
 
 def length() -> None:
     """Compare a scan with one ten times as long, each on a new server."""
-    scan, results = simulate(replace(PAPERS_CASE, seconds=20)), {}
-    head("scan", "time per hop", "peak memory")
-    for turns in (1, 10):
+    scan = simulate(replace(PAPERS_CASE, seconds=30))
+    results: dict[int, list[tuple[float, float]]] = {1: [], 10: []}
+    # Short scans before and after, so that the machine's drift falls on both alike.
+    for turns in (1, 1, 1, 10, 1, 1, 1):
         with serve([]) as server:
-            # As many hops on both sides, so that the machine's moods weigh alike.
-            hop_ms = statistics.median(
-                unpaced(server, scan, turns).hop_ms for _ in range(5 if turns == 1 else 1)
-            )
-            results[turns] = np.array([hop_ms, peak_mebibytes(server)])
-        row(f"{turns * scan.plan.duration:.0f} s", f"{hop_ms:.1f} ms", f"{results[turns][1]:.0f} MiB")
-    row("ratio", *(f"{ratio:.2f}" for ratio in results[10] / results[1]))
+            results[turns].append((unpaced(server, scan, turns).hop_ms, peak_mebibytes(server)))
+    short, long = (np.median(results[turns], axis=0) for turns in (1, 10))
+    head("scan", "time per hop", "peak memory")
+    for turns, (hop_ms, mebibytes) in ((1, short), (10, long)):
+        row(f"{turns * scan.plan.duration:.0f} s", f"{hop_ms:.1f} ms", f"{mebibytes:.0f} MiB")
+    row("ratio", *(f"{ratio:.2f}" for ratio in long / short))
+    print("\nTime per hop of each short scan:", ", ".join(f"{hop_ms:.0f}" for hop_ms, _ in results[1]))
 
 
 def sweep() -> None:
