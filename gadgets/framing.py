@@ -125,10 +125,17 @@ def _lines(readouts: list[Readout], like: Lines | None) -> Lines:
 class _ByFlag(Framer):
     description = "flag 23"
     _in_group = False
+    _last_length = 0
 
     def add(self, readout: Readout) -> Iterator[object]:
         if is_flagged(readout):
             if not self._in_group or self._stamp is None:
+                # A faulty navigator starts a frame only where one is due; elsewhere it is a stray.
+                faulty = not readout.usable or line_of(readout) not in self._lines
+                if faulty and len(self._imaging) < self._last_length:
+                    self._add_line(readout)
+                    return
+                self._last_length = len(self._imaging)
                 yield from self._begin(readout)
             self._in_group = True
             yield from self._add_navigator(readout)

@@ -146,7 +146,11 @@ def _returns(lines: np.ndarray, line: int, period: int) -> float:
 def _period(lines: np.ndarray, line: int) -> int | None:
     spacing = len(lines) / max(1, int(np.count_nonzero(lines == line)))
     periods = range(max(2, int(0.8 * spacing)), min(int(2.5 * spacing), len(lines) // 3) + 1)
-    return next((period for period in periods if _returns(lines, line, period) >= _NEARLY_ALL), None)
+    for period in periods:
+        # The second test keeps out long periods, at which a frequent line comes back by chance alone.
+        if _returns(lines, line, period) >= max(_NEARLY_ALL, 0.55 * period / spacing):
+            return period
+    return None
 
 
 def _usual_run(lines: np.ndarray, members: Sequence[int]) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Sorts acquisitions into noise, readouts on the grid, and what must stay out of the image."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,6 +9,7 @@ import numpy as np
 
 from psstream.gadgets import settings
 from psstream.gadgets.grid import Grid, check_supported, row_offset
+from psstream.gadgets.spikes import SpikeGuard
 from psstream.mrd import AcquisitionHeader, Flag, ScanClock
 from psstream.pipeline import Gadget, NoiseReadout, Notice, Readout, Received, Scan, SeriesKey
 
@@ -21,6 +23,8 @@ _NOT_IMAGE_DATA = {
 _ANY_NOT_IMAGE_DATA = sum(_NOT_IMAGE_DATA) | Flag.RT_FEEDBACK
 _FAULTS = {
     "non-finite": "a sample is not finite",
+    "spike": "a sample is over a hundred times the largest so far",
+    "partition": "its partition is not the first readout's",
     "off-grid": "the line is off the encoded grid; if the header's centre is wrong, set centreline",
     "channels": "the number of channels differs from the first readout's",
     "encoding": "the encoding space is unknown, or has another field of view than the first",
@@ -30,6 +34,7 @@ _FAULTS = {
 # So many faults, with next to nothing usable, are no strays: better to say so now than at the scan's end.
 _MOST_FAULTS_AT_START = 512
 _FEWEST_USABLE = 8
+_MOST_STRAY_PARTITIONS = 4
 _SPARE_LENGTH = 1.1
 
 
@@ -94,20 +99,26 @@ class Sort(Gadget):
             yield from self._drop(str(centre) if on_grid else "off-grid")
             return
         elif self._first and header.idx.kspace_encode_step_2 != self._first.idx.kspace_encode_step_2:
-            raise ValueError("the readouts have several partitions: 3-D scans are not supported")
+            if self._faults["partition"] >= _MOST_STRAY_PARTITIONS:
+                raise ValueError("the readouts have several partitions: 3-D scans are not supported")
+            yield from self._drop("partition")
+            return
         else:
             self._first = self._first or header
-        usable = bool(np.isfinite(data).all())
+        key, peak = (
+            SeriesKey(header.idx.slice, header.idx.contrast, header.idx.set),
+            float(np.abs(data).max()),
+        )
+        usable = math.isfinite(peak) and not self._spikes.is_spike(key, row, peak)
         if usable:
             self._n_usable += not is_navigator
         else:
-            yield from self._drop("non-finite")
+            yield from self._drop("spike" if math.isfinite(peak) else "non-finite")
             data = np.zeros_like(data)
         if header.flags & Flag.REVERSE:
             data = data[:, ::-1]
         if centre != header.center_sample:
             header = replace(header, center_sample=int(centre))
-        key = SeriesKey(header.idx.slice, header.idx.contrast, header.idx.set)
         yield Readout(
             header, data, key, row, self._clock.advance(header.acquisition_time_stamp), arrived, usable
         )
@@ -122,6 +133,7 @@ class Sort(Gadget):
         check_supported(encodings[self._main])
         grid = Grid.of(encodings[self._main], header, self.scan.settings)
         self._row_offsets[self._main], self._n_channels = grid.row_offset, n_channels
+        self._spikes = SpikeGuard(grid.rows.encoded)
         self.scan.report.update(matrix=(grid.rows.wanted, grid.columns.wanted), coils=n_channels)
         return grid
 

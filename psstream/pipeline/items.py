@@ -52,7 +52,7 @@ class Readout:
     seconds
         Time since the first readout, on the scan's own clock.
     usable
-        False for a readout that was not finite. It travels on as zeros, in case it marks a frame's start.
+        False for a readout with a faulty sample. It travels on as zeros, in case it marks a frame's start.
     """
 
     header: AcquisitionHeader

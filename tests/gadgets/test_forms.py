@@ -2,8 +2,10 @@
 
 import shutil
 import subprocess
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
+from itertools import groupby
 
 import h5py
 import numpy as np
@@ -193,14 +195,43 @@ def test_strays_are_counted_and_reported(service, name):
     assert any(f"8 {name}" in warning for warning in status.warnings)
 
 
+@pytest.mark.parametrize("fault", ["navigator", "off-grid navigator", "partition"])
+def test_a_stray_in_the_middle_of_a_frame_changes_nothing(service, fault):
+    messages = list(small_scan().messages())
+    stray = deepcopy(messages[32 + 4 * 50 + (fault == "partition")])
+    if fault == "navigator":
+        stray.data[:] = np.nan
+    else:
+        setattr(stray.header.idx, f"kspace_encode_step_{2 if fault == 'partition' else 1}", 999)
+    messages.insert(32 + 4 * 50 + 2, stray)
+    (images,), status = send(service, small_scan(), messages)
+    assert np.array_equal(pixels(images), clean_movies(service)[0])
+    assert sum([*status.dropped.values(), *status.skipped.values()]) == 1
+
+
+def test_partitions_that_the_header_does_not_declare_are_refused(service):
+    with pytest.raises(ServerError, match="several partitions: 3-D"):
+        send(service, replace(with_forms(small_scan(), "partitions"), header=small_scan().header))
+
+
+def test_unflagged_navigators_at_uneven_intervals_are_found_with_a_warning(service):
+    clean = small_scan(frames=150)
+    scan, (images,), status = send_formed(service, "unflagged", "uneven-frames", clean=clean, output="final")
+    # No rule can tell imaging's visits to the line from navigators, so each run of it is a frame.
+    lines = [readout.header.idx.kspace_encode_step_1 for readout in scan.messages()][32:]
+    assert len(images) == sum(line == 18 for line, _ in groupby(lines))
+    assert any("recurs unevenly" in warning for warning in status.warnings)
+
+
+@pytest.mark.parametrize(("value", "reason"), [(np.nan, "non-finite"), (1e30, "spike")])
 @pytest.mark.parametrize("form", ["feedback-navigators", "unflagged"])
-def test_a_spoilt_navigator_or_line_costs_no_frame(service, form):
+def test_a_spoilt_navigator_or_line_costs_no_frame(service, form, value, reason):
     scan = with_forms(small_scan(), form)
     messages = list(scan.messages())
     for place in (32 + 4 * 50, 32 + 4 * 60 + 2):
-        messages[place].data[0, 0] = np.nan
+        messages[place].data[0, 0] = value
     (images,), status = send(service, scan, messages)
-    assert status.dropped == {"non-finite": 2}
+    assert status.dropped == {reason: 2}
     assert score(pixels(images), scan.truth).psnr > 41
 
 

@@ -270,3 +270,12 @@ def test_a_warmed_chain_compiles_nothing_during_a_scan():
     assert all(kernel.signatures for kernel in kernels)
     run(with_forms(small_scan(), "partial-fourier", "calibration"), output="window,live,final")
     assert [len(kernel.signatures) for kernel in kernels] == [1] * len(kernels)
+
+
+def test_a_lasting_rise_in_signal_is_not_taken_for_spikes():
+    messages = list(small_scan().messages())
+    for readout in messages[32 + 4 * 45 :]:
+        readout.data = readout.data * 1000
+    (images,), status = run(small_scan(), messages)
+    assert len(images) == 72
+    assert status.dropped["spike"] <= 4
