@@ -98,11 +98,11 @@ def find_pattern(
         return _given(lines, setting, overdue)
     recurring = _recurring(lines)
     n_runs = len(list(groupby(imaging, counters_of)))
-    # A counter that steps much more slowly than a line recurs counts passes through k-space, not frames.
-    if recurring and np.count_nonzero(lines == recurring.lines[0]) > 1.5 * n_runs * len(
-        recurring.lines
-    ) / len(set(recurring.lines)):
-        return recurring
+    if recurring:
+        n_visits = np.count_nonzero(lines == recurring.lines[0]) / recurring.lines.count(recurring.lines[0])
+        # A counter that steps much more slowly than a line recurs counts passes through k-space, not frames.
+        if n_visits > 1.5 * n_runs:
+            return recurring
     if n_runs > 1:
         return _counted(readouts, n_lines, n_rows, ended)
     visits = Counter((line_of(readout), readout.header.idx.average) for readout in imaging if readout.usable)
@@ -138,7 +138,7 @@ def _in_nearly_all(line: int, frames: Sequence[Sequence[int] | set[int]]) -> boo
 
 
 def _returns(lines: np.ndarray, line: int, period: int) -> float:
-    """Count how often a period a line comes back exactly one period later."""
+    """Count a line's visits that are repeated exactly one period later, as a mean for each period."""
     here = lines == line
     return np.count_nonzero(here[period:] & here[:-period]) * period / (len(lines) - period)
 
