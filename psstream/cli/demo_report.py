@@ -73,6 +73,7 @@ def describe(outputs: Mapping[str, Series], sent: list[float], truth: np.ndarray
     lines += [
         "",
         "Latency is from navigator sent to image received, once the first image has come.",
+        "The client shares this process, which lengthens the tail; `psstream serve` alone is quicker.",
         "Quality is that of all frames, against the phantom's true ones.",
     ]
     return "\n".join(lines)
