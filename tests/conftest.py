@@ -1,7 +1,10 @@
+import logging
 import os
 from pathlib import Path
 
 import pytest
+
+from psstream.service import logs
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -21,3 +24,15 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the real cines and the sample scan are not in ../shared/data")
     return SHARED_DATA
+
+
+@pytest.fixture(autouse=True)
+def restore_logging():
+    """A command that runs in this process points the logs at a stream that pytest closes."""
+    root = logging.getLogger()
+    level = root.level
+    yield
+    root.removeHandler(logs._handler)
+    root.setLevel(level)
+    logging.getLogger("psstream").setLevel(logging.NOTSET)
+    logging.captureWarnings(False)

@@ -8,17 +8,6 @@ from psstream.service import logs
 log = logging.getLogger("psstream.test")
 
 
-@pytest.fixture(autouse=True)
-def restore_logging():
-    root = logging.getLogger()
-    level = root.level
-    yield
-    root.removeHandler(logs._handler)
-    root.setLevel(level)
-    logging.getLogger("psstream").setLevel(logging.NOTSET)
-    logging.captureWarnings(False)
-
-
 def test_a_text_line_names_its_scan_and_stays_one_line(capsys):
     logs.configure("info")
     logs.configure("info")
