@@ -14,7 +14,7 @@ _log = logging.getLogger(__name__)
 # Numba notices a change only in the cached function's own file, not in the files that it calls into.
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_COMPILED_CALLERS_ONLY = _OPTIONS | {"no_cpython_wrapper": True}
+_COMPILED_CALLERS_ONLY: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_COMPILED_CALLERS_ONLY)
 internal: Callable[[Callable[..., Any]], Any] = numba.njit(**_COMPILED_CALLERS_ONLY)
