@@ -9,6 +9,7 @@ from psstream.gadgets import settings
 from psstream.gadgets.grid import Grid
 from psstream.gadgets.holding import Holding
 from psstream.gadgets.items import Gathered, Series, Whitened
+from psstream.mrd.clock import ASSUMED_REPETITION_TIME_MS
 from psstream.pipeline import Gadget, Navigator, Notice, Scan, SeriesKey
 from psstream.recon.calibration import Calibration
 from psstream.recon.frames import Frame
@@ -16,7 +17,6 @@ from psstream.recon.machine import require_memory
 from psstream.recon.method import subspace_memory
 from psstream.recon.threads import limit_blas
 
-_ASSUMED_READOUT_SECONDS = 0.0034
 _SHORTEST_FRAME_SECONDS = 1e-4
 # With fewer lines a frame, gaps in k-space mean a scan cut short, not an accelerated one.
 _DENSE_LINES = 8
@@ -128,7 +128,8 @@ class Compress(Gadget):
         repetition_time = (self.scan.header.repetition_time_ms or 0) / 1000
         steps = np.abs(np.diff([item.stamp.seconds for item in gathered]))
         if not steps.any():
-            return max(1, len(gathered[0].frame.imaging)) * (repetition_time or _ASSUMED_READOUT_SECONDS)
+            readout_seconds = repetition_time or ASSUMED_REPETITION_TIME_MS / 1000
+            return max(1, len(gathered[0].frame.imaging)) * readout_seconds
         # Long steps are pauses, or other slices' turns.
         seconds = max(float(steps[steps <= 5 * np.median(steps[steps > 0])].mean()), _SHORTEST_FRAME_SECONDS)
         # Stamps are coarse. A whole number of TRs that agrees with them is the exact figure.

@@ -11,6 +11,7 @@ from psstream.gadgets import settings
 from psstream.gadgets.grid import Grid, check_supported, row_offset
 from psstream.gadgets.spikes import SpikeGuard
 from psstream.mrd import AcquisitionHeader, Flag, ScanClock
+from psstream.mrd.clock import ASSUMED_REPETITION_TIME_MS
 from psstream.pipeline import Gadget, NoiseReadout, Notice, Readout, Received, Scan, SeriesKey
 
 _NOT_IMAGE_DATA = {
@@ -78,7 +79,8 @@ class Sort(Gadget):
             counts = ", ".join(f"{count} {reason}" for reason, count in self._faults.items())
             yield Notice("warning", f"readouts dropped in all: {counts}")
         if self._n_usable > 1 and self._clock.source == "assumed":
-            yield Notice("info", "the scan has neither time stamps nor a TR, so 3.4 ms a readout was assumed")
+            assumed = f"{ASSUMED_REPETITION_TIME_MS:g} ms a readout"
+            yield Notice("info", f"the scan has neither time stamps nor a TR, so {assumed} was assumed")
 
     def _place(self, header: AcquisitionHeader, data: np.ndarray, arrived: float) -> Iterator[object]:
         if self._grid is None:
