@@ -1,5 +1,6 @@
 """A server in a process of its own, and playing a scan through it."""
 
+import gc
 import json
 import os
 import subprocess
@@ -181,6 +182,8 @@ def play(
             on_frame(frame)
 
     defaults = ({} if paced else {"catchup": False}) | ({"pixels": "float"} if keep else {})
+    # This process holds a whole scan, and a pass of the collector over it would count as latency.
+    gc.freeze()
     reply = send_scan(
         HOST,
         server.port,
@@ -191,6 +194,7 @@ def play(
         on_image=receive,
         on_sent=lambda _, moment: sent.append(moment),
     )
+    gc.unfreeze()
     size = plan.readouts_per_frame
     due = np.reshape(sent[scan.n_readouts - scan.n_frames * size :], (-1, size))[:, plan.n_navigators - 1]
     counts = {output: len(series.arrivals) for output, series in outputs.items()}

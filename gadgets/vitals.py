@@ -1,5 +1,6 @@
 """Keeps the heart rate and the breathing in a scan's status."""
 
+import time
 from collections import deque
 from collections.abc import Sequence
 
@@ -17,8 +18,8 @@ from psstream.recon.subspace.basis import Basis
 # What the rates are taken over, and what the traces show.
 _BEATS_SECONDS, _BREATHS_SECONDS, _TRACED_SECONDS = 10.0, 24.0, 8.0
 _HEARTBEAT_SAMPLE_SECONDS, _BREATHING_SAMPLE_SECONDS = 0.04, 0.2
-# A look at V takes the solver's thread some milliseconds. A history shorter than the second figure, as
-# after a change, would lose a beat that is still there.
+# A look at V takes the solver's thread some milliseconds, so a fast replay gets no more of them than a scan
+# does. A history shorter than the second figure, as after a change, would lose a beat that is still there.
 _LOOK_SECONDS, _SHORTEST_SECONDS = 2.0, 2.8
 _FEWEST_FRAMES = 8
 _COMPONENTS = 16
@@ -51,8 +52,8 @@ class Vitals:
     def add_solution(self, solution: Solution) -> None:
         """Take the newest basis, and look at it if the last look is a while ago."""
         self._unseen = solution.recent, solution.renderer.series.frame_seconds
-        if abs(solution.last.seconds - self._looked) >= _LOOK_SECONDS and self.look():
-            self._looked = solution.last.seconds
+        if time.monotonic() - self._looked >= _LOOK_SECONDS and self.look():
+            self._looked = time.monotonic()
 
     def look(self) -> bool:
         """Find beats and breaths in the newest basis, and say whether it was new and long enough for that."""

@@ -20,7 +20,7 @@ from psstream.export.provenance import is_untrusted
 from psstream.lab import ScanPlan, simulate
 from psstream.lab.plan import USUAL_PROTOCOLS
 from psstream.pipeline import find_chains
-from psstream.service import Service, ServiceOptions, logs
+from psstream.service import Service, ServiceOptions, logs, memory
 
 _FOLDER = "psstream-demo"
 _SECONDS, _WATCH_SECONDS = 8, 20
@@ -93,6 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
             print("Warming up the kernels; the first run compiles them, and later ones are quick", flush=True)
         while not stopping.is_set() and not service.wait_ready(POLL_SECONDS):
             pass
+        memory.spare_the_collector()
         try:
             if arguments.watch:
                 _repeat(service, client, stopping)

@@ -9,7 +9,7 @@ from multiprocessing.connection import Connection, Pipe
 
 from psstream import mrd
 from psstream.lab import ScanPlan, simulate
-from psstream.service import Reply, send_scan
+from psstream.service import Reply, memory, send_scan
 
 POLL_SECONDS = 0.05
 _FRAMES_PER_REPORT = 25
@@ -60,6 +60,7 @@ def _obey(line: Connection) -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
     scan = simulate(line.recv())
     readouts = list(scan.messages())
+    memory.spare_the_collector()
     sent: list[float] = []
     # A live frame can be made from its navigator, or else once its last readout is in.
     plan = scan.plan

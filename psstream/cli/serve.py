@@ -9,7 +9,7 @@ from dataclasses import replace
 from psstream.cli import serving
 from psstream.cli.common import from_environment
 from psstream.cli.serving import DEFAULTS, add_limit
-from psstream.service import logs
+from psstream.service import logs, memory
 
 _WATCH_SECONDS = 0.05
 
@@ -88,6 +88,7 @@ def run(arguments: argparse.Namespace) -> int:
         while signals.empty() and not service.wait_ready(_WATCH_SECONDS):
             pass
         if signals.empty():
+            memory.spare_the_collector()
             _log.info("Ready")
         # With a timeout, a signal that lands on another thread is still handled.
         while signals.empty():

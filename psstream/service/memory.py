@@ -1,6 +1,7 @@
-"""Keeping a long-lived server's memory flat under glibc's allocator. Elsewhere these do nothing."""
+"""Keeping a long-lived server's memory flat under glibc's allocator, and its collector's pauses short."""
 
 import ctypes
+import gc
 import platform
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -17,6 +18,11 @@ def use_one_heap() -> None:
         # Each hop's arrays would otherwise go back to the system, and cost a fault a page in the next.
         _GLIBC.mallopt(_M_MMAP_THRESHOLD, _HEAP_ARRAY_BYTES)
         _GLIBC.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+
+
+def spare_the_collector() -> None:
+    """Put all that start-up has made beyond the collector, whose full pass would stop a scan for 0.1 s."""
+    gc.freeze()
 
 
 def give_back() -> None:

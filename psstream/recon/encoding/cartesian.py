@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.ndimage
 
 from psstream.recon.encoding.blocks import on_blocks
-from psstream.recon.encoding.coefficients import combine
+from psstream.recon.encoding.coefficients import combine, quantile
 from psstream.recon.encoding.encoded import COLUMN_STEP, EncodedRows
 from psstream.recon.encoding.operator import PhiOperator
 from psstream.recon.frames import Lines
@@ -131,7 +131,7 @@ class Cartesian:
             .sum(1)
         )
         power = scipy.ndimage.gaussian_filter1d(power, _COLUMN_BLUR)
-        return np.maximum(power - min(noise**2, float(np.quantile(power, _QUIETEST))), 0)
+        return np.maximum(power - min(noise**2, quantile(power, _QUIETEST)), 0)
 
     def encoded(self, coefficients: np.ndarray, real: bool) -> EncodedRows:
         """Prepare for fitting rows of V, which may be held `real`, to readouts."""

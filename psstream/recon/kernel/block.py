@@ -140,10 +140,10 @@ def grouped(matrices: np.ndarray) -> np.ndarray:
     n_rows, n_outputs, n_inputs = matrices.shape
     n_groups = -(-n_outputs // GROUP)
     kind = np.complex64 if np.iscomplexobj(matrices) else np.float32
-    padded = np.zeros((n_rows, n_groups * GROUP, n_inputs), kind)
-    padded[:, :n_outputs] = matrices
-    ordered = padded.reshape(n_rows, n_groups, GROUP, n_inputs).swapaxes(-1, -2)
-    return ordered.copy().view(np.float32)
+    if n_outputs % GROUP:
+        matrices = np.concatenate([matrices, np.zeros((n_rows, -n_outputs % GROUP, n_inputs), kind)], axis=1)
+    ordered = matrices.reshape(n_rows, n_groups, GROUP, n_inputs).swapaxes(-1, -2)
+    return ordered.astype(kind, order="C").view(np.float32)
 
 
 @internal

@@ -1,5 +1,6 @@
 """Checking images against the data: how far readouts lie from what the images predict for them."""
 
+import statistics
 from collections import deque
 from collections.abc import Sequence
 
@@ -65,7 +66,7 @@ class Misfit:
         sums = np.hstack([self._before, self._sums(readouts, left_over)])
         self._before = sums[:, max(0, sums.shape[1] - self._reach) :]
         misfits = self._pooled(sums)[-len(readouts) :]
-        own = max(float(np.median(self._own)), _BEST_USUAL) if len(self._own) >= _FEWEST_RUNS else 1.0
+        own = max(statistics.median(self._own), _BEST_USUAL) if len(self._own) >= _FEWEST_RUNS else 1.0
         usual = min(1.0, _STRIKING / DISTRUSTED * own)
         if self._failing or misfits.max() >= DISTRUSTED * usual:
             usual = min(1.0, own)

@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from psstream.recon.encoding.coefficients import combine
+from psstream.recon.encoding.coefficients import combine, quantile
 from psstream.recon.encoding.interface import Encoding
 from psstream.recon.frames import Lines
 from psstream.recon.kernel.blur import blur
@@ -167,10 +167,7 @@ class Correction:
         phi, identity = encoding.phi(left_over, vectors), np.eye(vectors.shape[1])
         variance = _GAIN * len(encoding.maps) * float(self.excess.mean()) + 1e-12
         weights = (self.noise**2 + MODEL_ERROR**2) / variance / where
-        least, size = (
-            float(np.quantile(weights[::2, ::2], _LEAST)),
-            encoding.size(phi),
-        )
+        least, size = quantile(weights[::2, ::2], _LEAST), encoding.size(phi)
         # Where the prior far outweighs the data nothing would come of it, and the solver passes over zeros.
         active = _NEGLIGIBLE * weights.min(0) < size
         if not active.any():
