@@ -13,9 +13,7 @@ from scans import Recorded
 
 from psstream.lab import score_heart
 from psstream.recon import Problem, prepare
-from psstream.recon.encoding.trajectory import path_of
 from psstream.recon.fourier import to_image, to_kspace
-from psstream.recon.frames import Lines
 from psstream.recon.preparation.coil_images import coil_images
 
 VIRTUAL_COILS = 8
@@ -103,9 +101,8 @@ def write_for_pics(folder: Path, problem: Problem) -> str:
     write_spokes(folder, [replace(one, data=one.data / canvas.amplitude) for one in readouts], side)
     reach, start = round(0.5 / problem.sampling.density), []
     for frame in range(n_frames):
-        shared = Lines.joined(readouts[max(0, frame - reach) : frame + reach + 1])
-        areas = canvas.areas_of(path_of(shared))
-        images = coil_images(shared.data, path_of(shared), areas, canvas.shape, canvas.scale)
+        shared = readouts[max(0, frame - reach) : frame + reach + 1]
+        images = coil_images(shared, canvas.areas_of, canvas.shape, canvas.scale)
         start.append((problem.maps.conj() * images).sum(0))
     write_array(folder / "maps", problem.maps, (side, side, 1, len(problem.maps)))
     write_array(folder / "start", np.array(start), (side, side, *[1] * 8, n_frames))

@@ -1,6 +1,5 @@
 """Holds each series through its warm-up, calibrates on it, and from then on compresses the coils."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -15,17 +14,16 @@ from psstream.recon.encoding.canvas import Canvas, fast_length
 from psstream.recon.frames import Frame
 from psstream.recon.machine import require_memory
 from psstream.recon.method import get_method, subspace_memory
-from psstream.recon.preparation.average import Layout
 from psstream.recon.preparation.calibration import Calibration, virtual_coils
 from psstream.recon.subspace.rules import MOST_RANK
 from psstream.recon.threads import limit_blas
 
 # Their frames are longer, and a hop of very few would be mostly overhead.
 _HOP_WITHOUT_NAVIGATORS = 0.25
-# On a trajectory, each hop solves the whole image, so a larger one gets a longer hop.
-_PIXELS_A_SECOND, _LONGEST_HOP = 50_000, 1.0
 # Of the spokes or arms that would fill k-space. They cover its middle long before.
 _THIN_SHARE = 0.5
+# So their warm-up may end half way once it has lasted this long; the first solve takes about as long again.
+_ENOUGH_SECONDS = 1.0
 
 
 @dataclass
@@ -83,6 +81,9 @@ class Compress(Gadget):
             if isinstance(item, Gathered):
                 warm_up.n_imaging += len(item.frame.imaging)
                 share = warm_up.n_imaging / (self.scan.settings["warmup"] * self._grid.n_lines)
+                if not self._grid.is_cartesian:
+                    lasted = (item.stamp.seconds - warm_up.items[0].stamp.seconds) / _ENOUGH_SECONDS
+                    share = max(share, min(2 * share, lasted))
                 self.scan.report.update(warmup=min(share, 1.0))
                 if share >= 1:
                     yield from self._calibrate(item.stamp.key)
@@ -138,7 +139,7 @@ class Compress(Gadget):
             calibration.levels,
             seconds,
             len(frames),
-            self._hop(seconds, navigated, calibration.layout),
+            self._hop(seconds, navigated),
             gathered[0].stamp,
             navigated,
             n_coils,
@@ -148,17 +149,11 @@ class Compress(Gadget):
         for item in warm_up.items:
             yield self._compressed(item)
 
-    def _hop(self, seconds: float, navigated: bool, layout: Layout) -> int:
+    def _hop(self, seconds: float, navigated: bool) -> int:
         chosen, rules = self.scan.settings["hop"], get_method(self.scan.settings["method"]).rules
         if chosen is not None or rules is None:
             return max(1, round((chosen or 0) / seconds))
-        if isinstance(layout, Canvas):
-            hop = math.prod(layout.shape) / _PIXELS_A_SECOND
-            return max(1, round(min(max(hop, _HOP_WITHOUT_NAVIGATORS), _LONGEST_HOP) / seconds))
-        return max(
-            1,
-            round((rules.hop_seconds if navigated else _HOP_WITHOUT_NAVIGATORS) / seconds),
-        )
+        return max(1, round((rules.hop_seconds if navigated else _HOP_WITHOUT_NAVIGATORS) / seconds))
 
     def _coverage(self, frames: list[Frame]) -> str | None:
         rows = [frame.imaging.rows for frame in frames], [frame.reference.rows for frame in frames]

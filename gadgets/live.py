@@ -9,18 +9,19 @@ import numpy as np
 
 from psstream.gadgets import settings
 from psstream.gadgets.items import Cue, Moved
+from psstream.gadgets.live_maker import LiveMaker
 from psstream.gadgets.render import Solution
 from psstream.pipeline import Gadget, Scan, Stamp
-from psstream.recon.frames import Frame
+from psstream.recon.subspace.following import HURRIED
 from psstream.recon.subspace.misfit import DISTRUSTED
-from psstream.recon.subspace.predictor import FRAMES_REMEMBERED, Predictor
-from psstream.recon.subspace.system import Movie
 
 # A new navigator always fits a little worse than those that the basis was made from.
 _TRUSTED_FACTOR = 1.5
 _TRUSTED_MARGIN = 0.01
-# Seconds that a frame may have waited, and still get its own residual step.
-_LATE_FOR_A_NUDGE = 0.06
+# Seconds of waiting from which a frame gets less of its own residual step, and none.
+_LATE, _VERY_LATE = 0.02, 0.1
+# The share of a frame's time that making it may take, and the part of that which no effort spares.
+_MOST_OF_A_FRAME, _FIXED_SHARE, _NEWEST_SHARE = 0.5, 0.35, 0.1
 # Seconds by which a replay may run ahead of the last solution.
 _MOST_AHEAD = 0.1
 
@@ -30,18 +31,9 @@ class _Series:
     solutions: deque[Solution] = field(default_factory=deque)
     # Bounded by the warm-up and the solver's queue, which holds up the input when it is full.
     waiting: deque[Cue] = field(default_factory=deque)
-    recent: deque[Frame] = field(default_factory=lambda: deque(maxlen=FRAMES_REMEMBERED))
-    predictor: Predictor | None = None
-
-    def predict(self, cue: Cue, solution: Solution) -> np.ndarray:
-        """Give a frame's row of V, after showing the predictor the frames that it has not seen."""
-        new = [cue.seen] if cue.seen else []
-        self.recent.extend(new)
-        if self.predictor is None or self.predictor.model is not solution.model:
-            self.predictor = Predictor(solution.model, self.recent)
-        elif cue.seen:
-            self.predictor.observe(cue.seen)
-        return self.predictor.predict(cue.navigator)
+    maker: LiveMaker = field(default_factory=LiveMaker)
+    # The seconds that a frame has lately taken, or would have at full effort.
+    usual_seconds: float = 0.0
 
 
 class Live(Gadget):
@@ -102,7 +94,10 @@ class Live(Gadget):
         # The last frame of the last hop that ended at least half a hop ago.
         since = max(0, stamp.index - series.n_warm_up - series.hop // 2)
         due = series.n_warm_up - 1 + since // series.hop * series.hop
-        ahead = (stamp.seconds - newest.seconds) - (stamp.arrived - newest.arrived)
+        # Readouts that were held up come in a rush too, but are not ahead of the scan's own clock.
+        ahead = min(
+            (stamp.seconds - one.seconds) - (stamp.arrived - one.arrived) for one in (newest, series.first)
+        )
         catchup = self.scan.settings["catchup"]
         while len(solutions) > 1 and (catchup or solutions[0].last.index < due):
             solutions.popleft()
@@ -110,34 +105,31 @@ class Live(Gadget):
 
     def _show_warm_up(self, series: _Series, solution: Solution) -> Iterator[object]:
         """Emit the frames that waited for the first solve together, since newer ones wait behind them."""
-        n_seen, model = solution.last.index + 1, solution.model
+        n_seen = solution.last.index + 1
         in_time = self.scan.settings["catchup"] and self._settle(series.solutions, series.waiting[-1].stamp)
-        cues = [series.waiting.popleft() for _ in range(len(series.waiting) if in_time else n_seen)]
-        series.recent.extend(cue.seen for cue in cues[:n_seen] if cue.seen)
+        n_cues = len(series.waiting) if in_time and not solution.ground else n_seen
+        cues = [series.waiting.popleft() for _ in range(n_cues)]
         if self._traced < 0:
             self._traced = solution.renderer.series.ordinal
         if solution.coefficients is not None:
-            vectors = np.concatenate(
-                [model.basis.vectors, *(series.predict(cue, solution) for cue in cues[n_seen:])]
-            )
+            movie, stamps = series.maker.start(cues, solution), [cue.stamp for cue in cues]
             misfits = np.pad(solution.misfits, (0, len(cues) - n_seen), "edge")
-            movie, stamps = Movie(solution.coefficients, vectors), [cue.stamp for cue in cues]
             # All are made before the first is sent, which keeps the burst short.
             yield from list(solution.renderer.pictures("live", stamps, movie, misfits, solution.used, True))
         for cue in cues:
             self._trace(cue, solution)
 
     def _show(self, series: _Series, solution: Solution, warming_up: bool) -> Iterator[object]:
-        cue, model = series.waiting.popleft(), solution.model
+        cue, model, misfit = series.waiting.popleft(), solution.model, float(solution.misfits[-1])
         if solution.coefficients is not None:
-            vector = series.predict(cue, solution)
-            movie = Movie(solution.coefficients, vector)
-            if solution.nudger and cue.seen and not self._is_late(cue, solution):
-                movie = Movie(solution.nudger.frame(vector, cue.seen.imaging))
+            effort, began = self._effort(series, cue, solution), time.monotonic()
+            movie, misfit = series.maker.frame(cue, solution, effort)
+            seconds = (time.monotonic() - began) / (_FIXED_SHARE + (1 - _FIXED_SHARE) * effort)
+            series.usual_seconds += _NEWEST_SHARE * (seconds - series.usual_seconds)
             yield from solution.renderer.pictures(
-                "live", [cue.stamp], movie, solution.misfits[-1:], solution.used, warming_up
+                "live", [cue.stamp], movie, np.array([misfit]), solution.used, warming_up
             )
-        trusted = bool(solution.misfits[-1] < DISTRUSTED)
+        trusted = misfit < DISTRUSTED
         if cue.navigator.size:
             unexplained = float(model.basis.unexplained(model.features(cue.navigator))[0])
             trusted &= unexplained <= _TRUSTED_FACTOR * model.unexplained + _TRUSTED_MARGIN
@@ -145,9 +137,19 @@ class Live(Gadget):
         self.scan.report.update(live_trusted=trusted)
         self._trace(cue, solution)
 
-    def _is_late(self, cue: Cue, solution: Solution) -> bool:
-        waited = time.monotonic() - cue.stamp.arrived - solution.renderer.series.frame_seconds
-        return bool(self.scan.settings["catchup"] and waited > _LATE_FOR_A_NUDGE)
+    def _effort(self, series: _Series, cue: Cue, solution: Solution) -> float:
+        """Spend less on a frame's own residual step if it has waited, or would leave little time over."""
+        if not (self.scan.settings["catchup"] and solution.ground):
+            return 1.0
+        frame_seconds = solution.renderer.series.frame_seconds
+        waited = time.monotonic() - cue.stamp.arrived - frame_seconds
+        if waited < _LATE and series.usual_seconds < _MOST_OF_A_FRAME * frame_seconds:
+            return 1.0
+        if cue.stamp.index % solution.renderer.series.hop == 0:
+            # The status counts hops.
+            self.scan.report.tally("given_up", "live residual step")
+        # What is left out of a frame that is handed over, the solver would have to make up.
+        return HURRIED if waited < _VERY_LATE or solution.handover else 0.0
 
     def _trace(self, cue: Cue, solution: Solution) -> None:
         basis = solution.model.basis

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psstream.gadgets.handover import Handover
 from psstream.gadgets.items import Series
 from psstream.pipeline import OutputKind, Pictures, Stamp
 from psstream.recon.flicker import Flicker, period_of
@@ -12,8 +13,8 @@ from psstream.recon.frames import Lines
 from psstream.recon.method import Method
 from psstream.recon.partial_fourier import filled, missing_samples
 from psstream.recon.subspace.basis import Basis
-from psstream.recon.subspace.misfit import DISTRUSTED
-from psstream.recon.subspace.nudging import Nudger
+from psstream.recon.subspace.following import Ground
+from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
 from psstream.recon.subspace.predictor import Model
 from psstream.recon.subspace.system import Movie, Sampling
 from psstream.recon.threads import spans
@@ -99,8 +100,12 @@ class Solution:
         Of the frames of its hop.
     recent
         The basis of the history up to `last`, which the heart rate is read from.
-    nudger
-        If there is one, it makes the live frames that are on time.
+    ground, misfit
+        Where live frames take a residual step of their own: what that starts from, and what judges them.
+    frames
+        With the first solution, its own frames, if they are better than U and V make them.
+    handover
+        Where the solver would like the live frames to be left, if anywhere.
     """
 
     renderer: Renderer
@@ -110,8 +115,11 @@ class Solution:
     misfits: np.ndarray
     used: Mapping[str, object]
     recent: Basis
-    nudger: Nudger | None = None
+    ground: Ground | None = None
+    misfit: Misfit | None = None
+    frames: np.ndarray | None = None
+    handover: Handover | None = None
 
     @property
     def nbytes(self) -> int:
-        return 0 if self.coefficients is None else self.coefficients.nbytes * (2 if self.nudger else 1)
+        return 0 if self.coefficients is None else self.coefficients.nbytes * (2 if self.ground else 1)

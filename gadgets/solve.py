@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from psstream.gadgets import settings
 from psstream.gadgets.doubts import Doubts
+from psstream.gadgets.handover import Handover
 from psstream.gadgets.items import Moved, Pause, Series, Turn
 from psstream.gadgets.render import Renderer, Solution, flicker_period
 from psstream.gadgets.settings import streamed
@@ -29,8 +30,8 @@ _MOST_HISTORY_BYTES = 128 << 20
 _SECONDS_KEPT_IN_A_PAUSE = 6.0
 # In hops: how late a turn may begin before it goes without CG, and without the residual step.
 _LATE_FOR_ITERATIONS, _LATE_FOR_CORRECTION = 0.3, 1.0
-# On a trajectory the residual step is most of a hop, so in the end it must go even where it finds the basis.
-_LATE_FOR_BASIS_SECONDS = 3.0
+# Frames that are followed one by one may be later, since a step of their renewal takes longer than a hop.
+_LATE_FOR_FOLLOWING_SECONDS = 1.0
 _OVERLAP = 2
 # A renewal that never ended would cost more than late frames do.
 _MOST_PUTTINGS_OFF = 2
@@ -44,8 +45,10 @@ class _Series:
     tracker: Tracker | None = None
     renderer: Renderer | None = None
     window: Withheld | None = None
+    handover: Handover | None = None
     paused: list[Frame] = field(default_factory=list)
     n_put_off: int = 0
+    live_is_hurried: bool = False
 
     def finish(self) -> Iterator[object]:
         if self.window:
@@ -88,7 +91,8 @@ class Solve(Gadget):
                 del self._series[item.key]
             elif state.tracker and state.renderer:
                 n_kept = state.renderer.series.frames_in(_SECONDS_KEPT_IN_A_PAUSE)
-                state.paused, state.tracker = list(state.tracker.history.frames)[-n_kept:], None
+                state.paused = list(state.tracker.history.frames)[-n_kept:]
+                state.tracker = state.handover = None
         if isinstance(item, Moved):
             yield item
 
@@ -104,19 +108,39 @@ class Solve(Gadget):
             state.tracker = self._start(series, frames[0])
             frames, state.paused = state.paused + frames, []
             movie, misfits = state.tracker.start(frames, hop.following)
+            # Without `catchup`, no frame may depend on which thread made it.
+            shares = state.tracker.budget.frame_by_frame and self.scan.settings["catchup"]
+            if shares and "live" in self._outputs and state.tracker.ground():
+                state.handover = Handover()
+                # Renewals would keep every core busy, and live frames queue for one.
+                give_way()
         else:
-            movie, misfits = state.tracker.advance(frames, hop.following, *self._effort(turn))
+            iterate, correct = self._effort(state.tracker, turn)
+            known = state.handover.take(stamp.index for stamp in stamps) if state.handover else []
+            state.live_is_hurried = any(frame.effort < 1 for frame in known)
+            movie, misfits = state.tracker.advance(
+                frames, hop.following, iterate and not state.live_is_hurried, correct, known
+            )
         tracker, standing, misfits = state.tracker, state.tracker.standing, misfits[-len(stamps) :]
         state.renderer = state.renderer or Renderer(
             series, standing.sampling, flicker_period(series, self._method, [one.imaging for one in frames])
         )
         used = self._report(series, tracker)
         yield from report_solve(self.scan, movie.convergence, began, standing.model.basis.values)
-        coefficients = tracker.coefficients() if "live" in self._outputs else None
-        recent, nudger = tracker.history.basis, None if coefficients is None else tracker.nudger()
-        yield Solution(
-            state.renderer, standing.model, coefficients, stamps[-1], misfits, used, recent, nudger
+        solution = Solution(
+            state.renderer, standing.model, None, stamps[-1], misfits, used, tracker.history.basis
         )
+        if "live" in self._outputs:
+            solution = replace(
+                solution,
+                coefficients=tracker.coefficients(),
+                ground=tracker.ground(),
+                handover=state.handover,
+            )
+            if is_first:
+                made = movie.images if movie.vectors is None else None
+                solution = replace(solution, misfit=tracker.misfit.afresh(), frames=made)
+        yield solution
         if "window" in self._outputs:
             state.window = state.window or Withheld(state.renderer, _overlap(series))
             yield from state.window.pictures(stamps, movie, misfits, used)
@@ -134,9 +158,6 @@ class Solve(Gadget):
         else:
             history = series.frames_in(chosen["history"])
         history = max(history, series.n_warm_up)
-        if chosen["catchup"] and "live" in self._outputs and not series.grid.is_cartesian:
-            # Such a solver keeps every core busy, and live frames would queue for one.
-            give_way()
         require_memory(history * frame.nbytes, "the history", "lower the setting history")
         plan = Plan(
             self._method,
@@ -152,28 +173,30 @@ class Solve(Gadget):
         )
         return Tracker(series.layout, series.levels, plan, frame)
 
-    def _effort(self, turn: Turn) -> tuple[bool, bool, bool]:
-        """Say whether there is time for CG, for the residual step, and for its nudge."""
-        rules = self._method.rules
+    def _effort(self, tracker: Tracker, turn: Turn) -> tuple[bool, bool]:
+        """Say whether there is time for CG, and for all of the residual step."""
+        rules, series, late = self._method.rules, turn.hop.series, time.monotonic() - turn.due
         if not (rules and rules.adaptive):
-            return True, True, True
-        series = turn.hop.series
-        late = (time.monotonic() - turn.due) / series.hop_seconds
-        # Without navigators, the residual step is what finds the basis.
-        needed = not series.navigated and (
-            series.grid.is_cartesian or late * series.hop_seconds < _LATE_FOR_BASIS_SECONDS
+            return True, True
+        iterate = late < _LATE_FOR_ITERATIONS * series.hop_seconds
+        is_followed = tracker.budget.frame_by_frame or not series.navigated
+        correct = late < (
+            _LATE_FOR_FOLLOWING_SECONDS if is_followed else _LATE_FOR_CORRECTION * series.hop_seconds
         )
-        effort = late < _LATE_FOR_ITERATIONS, late < _LATE_FOR_CORRECTION or needed
-        for name, kept in zip(("iterations", "residual step"), effort, strict=True):
-            if not kept:
-                self.scan.report.tally("given_up", name)
-        return (*effort, late < _LATE_FOR_CORRECTION)
+        if not (iterate or tracker.budget.frame_by_frame):
+            self.scan.report.tally("given_up", "iterations")
+        if not correct:
+            self.scan.report.tally("given_up", "residual step")
+        return iterate, correct
 
     def _keep_up(self, state: _Series, tracker: Tracker, turn: Turn) -> None:
         """Use the time until the next hop ends for a share of the renewal."""
         series = turn.hop.series
         n_hops = -(-len(turn.hop.frames) // series.hop)
         for _ in range(tracker.steps_due(n_hops)):
+            if tracker.budget.frame_by_frame and _has_no_time_to_solve(state, tracker, turn):
+                self.scan.report.tally("given_up", "iterations")
+                return tracker.renew_without_solving()
             if time.monotonic() > turn.following and state.n_put_off < _MOST_PUTTINGS_OFF:
                 state.n_put_off += 1
                 self.scan.report.tally("given_up", "renewal")
@@ -189,6 +212,14 @@ class Solve(Gadget):
         self.scan.report.update(rank=rank, history_s=seconds)
         taken = {"rank": rank, "lambda": tracker.standing.regularisation, "hop": series.hop_seconds}
         return used_by(self.scan, series, taken | {"history": round(seconds, 1)})
+
+
+def _has_no_time_to_solve(state: _Series, tracker: Tracker, turn: Turn) -> bool:
+    """Say whether a renewal must do without Φ and CG. One that has begun is given longer."""
+    late = time.monotonic() - turn.following
+    if tracker.is_renewing:
+        return late > _LATE_FOR_FOLLOWING_SECONDS
+    return state.live_is_hurried or late > turn.hop.series.hop_seconds
 
 
 def used_by(scan: Scan, series: Series, taken: dict[str, float]) -> dict[str, object]:

@@ -9,7 +9,8 @@ from psstream.gadgets.items import Hop, Moved, Pause, Turn
 from psstream.pipeline import Gadget, Notice, Scan, SeriesKey
 
 # The first solve is a long one, and may cost merges on a machine that then keeps pace with ease.
-_MERGED_SECONDS_BEFORE_WARNING = 2.0
+# Without navigators it is longer still.
+_MERGED_SECONDS_BEFORE_WARNING, _WITHOUT_NAVIGATORS = 2.0, 4.0
 # A hop's frames are all in memory at once.
 _LONGEST_MERGE_SECONDS = 3.0
 # On a trajectory, hops merge once they are this many seconds late, and have not gained over a few hops.
@@ -44,7 +45,9 @@ class Track(Gadget):
             item = Hop(series, held.frames + item.frames, item.following)
             self.scan.report.count("merged_hops")
             self._merged_seconds += series.hop_seconds
-            if self._merged_seconds >= _MERGED_SECONDS_BEFORE_WARNING:
+            if self._merged_seconds >= (
+                _MERGED_SECONDS_BEFORE_WARNING if series.navigated else _WITHOUT_NAVIGATORS
+            ):
                 yield Notice(
                     "warning",
                     "the solver is behind the scan and merges hops, so frames come later, "

@@ -1,7 +1,6 @@
 """Holding a hop's last window frames back, so that the next hop's readouts can improve them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -32,9 +31,8 @@ class Withheld:
         n_sent = len(stamps) - n_held
         self._stamps, self._misfits, self._used = stamps[n_sent:], misfits[n_sent:], used
         if n_held:
-            assert movie.vectors is not None
             self._last = Movie(movie.frames(slice(-n_held, None)))
-            movie = replace(movie, vectors=movie.vectors[:-n_held])
+            movie = movie.without_last(n_held)
         yield from self._renderer.pictures(
             "window", stamps[:n_sent], movie, misfits[:n_sent], used, warming_up
         )

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import groupby
 
-from psstream.mrd import Acquisition, Flag
+from psstream.mrd import Acquisition
 from psstream.pipeline.chain import Chain
 from psstream.pipeline.channel import Channel
 from psstream.pipeline.errors import GadgetError, ScanAbortedError
 from psstream.pipeline.gadget import Gadget, Scan
 from psstream.pipeline.items import NoiseReadout, Notice, Output, Readout, Received
+from psstream.pipeline.urgency import Urgency
 
 QUEUE_BYTES = 16 << 20
 # Enough to spread a call's cost, and few enough that the first of them is held up by a millisecond or two.
 _MOST_IN_A_BATCH = 32
-_MOST_PATIENT = 8
 
 _log = logging.getLogger(__name__)
 _END = object()
@@ -65,7 +65,7 @@ class ChainRun:
         self._sink_lock = threading.Lock()
         self._error: BaseException | None = None
         self._first_alive = 0
-        self._since_navigator = _MOST_PATIENT
+        self._urgency = Urgency()
         self._routes: dict[tuple[type, int], int | None] = {}
         self._places: list[_Place] = []
         self._channels: list[Channel] = []
@@ -100,10 +100,7 @@ class ChainRun:
         pressing = True
         if isinstance(message, Acquisition):
             self._scan.report.count("readouts")
-            # Where flagged navigators set the pace, no frame is made before the next, which takes along
-            # the readouts since the last as one batch.
-            self._since_navigator = 0 if message.header.flags & Flag.NAVIGATION else self._since_navigator + 1
-            pressing = not 0 < self._since_navigator < _MOST_PATIENT
+            pressing = self._urgency.is_pressing(message.header)
             message = Received(message, time.monotonic() if arrived is None else arrived)
         if (position := self._route(type(message), -1)) is None:
             self._deliver(message)

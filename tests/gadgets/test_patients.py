@@ -9,6 +9,7 @@ import pytest
 from psstream.lab import ScanPlan, score, score_heart, simulate
 from psstream.recon.preparation import maps
 from psstream.recon.subspace.residual import Correction
+from psstream.recon.subspace.tracker import Tracker
 from tests.gadgets.helpers import pixels, run, small_scan
 
 WARNING = r"frames (\d+) to (\d+) .* do not fit their readouts"
@@ -120,8 +121,13 @@ def test_a_movement_does_not_spoil_the_final_frames_before_it(changes):
     assert got.moving_psnr > usual.moving_psnr - 1.5
 
 
-def test_live_frames_without_a_navigator_follow_the_heart_just_after_the_warm_up():
+def test_live_frames_without_a_navigator_follow_the_heart_just_after_the_warm_up(monkeypatch):
     scan, early = realistic(sampling="interleaved", lines_per_frame=12, frames=120), slice(12, 36)
-    series, _ = run(scan, list(scan.messages())[: 32 + 12 * early.stop], rank="auto", output="window,live")
-    window, live = (score_heart(pixels(images)[early], scan.truth[early]) for images in series)
-    assert live.moving_psnr > window.moving_psnr - 3
+
+    def score_of_live():
+        (live,), _ = run(scan, list(scan.messages())[: 32 + 12 * early.stop], rank="auto", output="live")
+        return score_heart(pixels(live)[early], scan.truth[early]).moving_psnr
+
+    followed = score_of_live()
+    monkeypatch.setattr(Tracker, "ground", lambda _: None)
+    assert followed > score_of_live() + 6

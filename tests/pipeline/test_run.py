@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from psstream.mrd import Image, ImageHeader, ScanHeader
+from psstream.mrd import AcquisitionHeader, Counters, Image, ImageHeader, ScanHeader
 from psstream.pipeline import (
     Chain,
     ChainRun,
@@ -18,6 +18,7 @@ from psstream.pipeline import (
     ScanReport,
 )
 from psstream.pipeline.channel import Channel
+from psstream.pipeline.urgency import Urgency
 
 PATIENCE = 30
 
@@ -226,3 +227,10 @@ def test_an_item_that_is_not_pressing_is_not_left_lying():
         taker.join(0.01)
     taker.join(PATIENCE)
     assert taken == [0, 1, 2]
+
+
+def test_only_readouts_that_can_begin_or_end_a_counted_frame_are_pressing():
+    urgency, lengths = Urgency(), [6, 6, 6, 4, 6]
+    headers = [[AcquisitionHeader(idx=Counters(repetition=n))] * length for n, length in enumerate(lengths)]
+    marks = ["".join("!" if urgency.is_pressing(one) else "." for one in frame) for frame in headers]
+    assert marks == ["!!!!!!", "!!!!!!", "!...!!", "!...", "!!!!!!"]

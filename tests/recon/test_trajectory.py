@@ -116,15 +116,14 @@ def test_a_row_of_v_is_found_from_its_own_readouts():
     assert error(np.linalg.solve(*model.encoding.encoded(images, True).fit(lines)), model.vectors[0]) < 1e-3
 
 
-def test_a_smooth_image_gives_the_same_samples_at_half_the_resolution():
-    model = Exact((64, 72), 1, 1, n_frames=1)
-    encoding = Trajectory(np.ones((1, 64, 72)), model.canvas)
-    coarse, (y, x) = encoding.coarser(), np.mgrid[:32, :36]
-    image = np.exp(-((y - 12) ** 2 + (x - 20) ** 2) / 8)[None].astype(np.complex64)
-    nothing = replace(model.readouts[0], data=0 * model.data[0])
-    (fine,) = encoding.left_over(np.ones((1, 1)), coarse.enlarged(image), [nothing])
-    (halved,) = coarse.encoding.left_over(np.ones((1, 1)), image, [coarse.lines(nothing)])
-    assert error(halved.data, coarse.lines(fine).data) < 1e-3
+@pytest.mark.parametrize("case", CASES)
+def test_the_rough_transform_is_near_the_exact_sum_and_has_its_own_adjoint(case):
+    model = Exact(case[0], case[1], 1)
+    image, model.vectors = model.complex(*model.shape), np.ones((7, 1))
+    assert error(model.encoding.predicted(image, model.readouts[0]), model.forward(image[None])[0]) < 3e-3
+    transform = Transform(model.maps, rough=True)
+    there = np.vdot(model.data[0], transform.forward(image, model.positions[0]))
+    assert there == pytest.approx(np.vdot(transform.adjoint(model.data[0], model.positions[0]), image), 1e-5)
 
 
 @pytest.mark.parametrize("value", [np.nan, 40.0])

@@ -1,6 +1,6 @@
 """The grid on which a series of spokes or spiral arms is solved, and how its readouts cover k-space."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
@@ -57,20 +57,6 @@ class Canvas:
             np.minimum(areas / (_CROWDED * np.median(areas)), 1),
         )
         return cls(matrix, shape, float(cells / matrix[1]), crowding, radius, areas, emphasis)
-
-    def halved(self) -> "Canvas":
-        """Give the canvas with pixels of twice the size, for positions that are doubled."""
-        radius = min(2 * self.radius, 0.5)
-        rings = _rings((np.arange(_RINGS) + 0.5) / _RINGS * radius / 2, self.radius)
-        matrix, shape = ((rows // 2, columns // 2) for rows, columns in (self.matrix, self.shape))
-        return replace(
-            self,
-            matrix=matrix,
-            shape=shape,
-            radius=radius,
-            areas=self.areas[rings],
-            emphasis=self.emphasis[rings],
-        )
 
     @property
     def amplitude(self) -> float:

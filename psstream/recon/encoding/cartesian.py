@@ -77,9 +77,6 @@ class Cartesian:
         """
         return Cartesian(self.maps[..., columns], self._extent, self._second[..., columns], columns)
 
-    def coarser(self) -> None:
-        """Give none: rows are cheap as they are."""
-
     def busiest(self, importance: np.ndarray, wanted: float, most: float) -> slice:
         """Find the fewest columns that hold a share of importance, (row, column); about `most` at most."""
         totals, n_columns = np.concatenate([[0], np.cumsum(importance.sum(0))]), self.shape[1]
@@ -163,13 +160,22 @@ class Cartesian:
             result[:, rows + self.n_rows * (ours is self._second)] += source * overlap
         return result
 
-    def nudge(self, image: np.ndarray, lines: Lines, where: np.ndarray, noise: float) -> np.ndarray:
-        """Find a smooth change to one frame that fits its own readouts better, as the coils unfold them.
+    def predicted(self, image: np.ndarray, lines: Lines) -> np.ndarray:
+        """Give the samples of one (row, column) at these readouts' rows."""
+        return self._forward(image[None], *_rows_of([lines]))
 
-        `where` is the change's variance, (row, column), with a mean of 1.
-        """
-        one = np.ones((1, 1))
-        left_over = self.left_over(one, image[None], [lines])
+    def share_in(self, left_over: Lines, samples: np.ndarray) -> float:
+        """Give the multiple of other samples that comes nearest, each row weighed by its share of k-space."""
+        weighted = samples * self.evening_weights(left_over).astype(np.float32)[:, None, None]
+        return float(np.vdot(weighted, left_over.data).real / (np.vdot(weighted, samples).real + 1e-30))
+
+    def unseen(self, image: np.ndarray, lines: Lines) -> np.ndarray:
+        """Take out what each coil shows of (row, column) at these readouts' rows."""
+        return image - self.adjoint([Lines(self.predicted(image, lines), lines.rows)])[0]
+
+    def nudge(self, lines: Lines, where: np.ndarray, noise: float, effort: float) -> np.ndarray:
+        """Find a smooth change to one frame that explains its left-over lines, as the coils unfold them."""
+        one, left_over = np.ones((1, 1)), [lines]
         usual = noise**2 / (
             _NUDGE_GAIN * len(self.maps) * float(self.excess(left_over, noise).mean()) + 1e-12
         )
@@ -179,7 +185,7 @@ class Cartesian:
             inverse=self.preconditioner(phi, usual * one),
             weights=usual / where,
             tolerance=0,
-            most_iterations=_NUDGE_ITERATIONS,
+            most_iterations=max(1, round(effort * _NUDGE_ITERATIONS)),
         )
         return change[0]
 

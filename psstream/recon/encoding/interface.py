@@ -105,20 +105,6 @@ class Encoded(Protocol):
         """Give CᴴC and Cᴴy, where C's columns are what the components predict for the readouts y."""
 
 
-class Coarse(Protocol):
-    """An encoding of every second pixel along each axis, from the middle of k-space alone."""
-
-    @property
-    def encoding(self) -> "Encoding":
-        """The coarse images' own."""
-
-    def lines(self, lines: Lines) -> Lines:
-        """Keep the samples that it reads."""
-
-    def enlarged(self, images: np.ndarray) -> np.ndarray:
-        """Give its images the full number of pixels, with the same samples."""
-
-
 class Encoding(Protocol):
     """E = M·F·S with one set of maps.
 
@@ -192,9 +178,6 @@ class Encoding(Protocol):
     def carried(self, images: np.ndarray, old: Self) -> np.ndarray:
         """Express another encoding's images in this one's maps."""
 
-    def coarser(self) -> Coarse | None:
-        """Give a much cheaper encoding of smooth images, if there is one."""
-
     def busiest(self, importance: np.ndarray, wanted: float, most: float) -> slice:
         """Find the fewest columns that can be solved apart and hold a share of importance, (row, column).
 
@@ -204,5 +187,17 @@ class Encoding(Protocol):
     def narrowed(self, columns: slice) -> "Encoding":
         """Give the encoding of columns that `busiest` found."""
 
-    def nudge(self, image: np.ndarray, lines: Lines, where: np.ndarray, noise: float) -> np.ndarray:
-        """Find a change to (row, column) that fits the readouts better. `where` is its relative variance."""
+    def predicted(self, image: np.ndarray, lines: Lines) -> np.ndarray:
+        """Give the samples of one (row, column) where these readouts lie."""
+
+    def share_in(self, left_over: Lines, samples: np.ndarray) -> float:
+        """Give the multiple of other samples that comes nearest, with all parts of k-space counting alike."""
+
+    def nudge(self, left_over: Lines, where: np.ndarray, noise: float, effort: float) -> np.ndarray:
+        """Find a change to one frame, (row, column), that explains what is left over of its readouts.
+
+        `where` is the change's variance, with a mean of 1, and `effort` the share of the usual iterations.
+        """
+
+    def unseen(self, image: np.ndarray, lines: Lines) -> np.ndarray:
+        """Give the part of (row, column) that one frame's readouts tell little about."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cache, lru_cache
 
 import numpy as np
+import scipy.fft
 import scipy.special
 
 from psstream.recon.encoding.blocks import aligned, recycled, scratch
@@ -17,6 +18,7 @@ from psstream.recon.threads import in_parallel, spans
 
 FURTHEST = 0.75
 """Cycles a pixel, along either axis, beyond which no sample may lie. The kernels do not check."""
+_OVERSAMPLING, _ROUGH_OVERSAMPLING = 1.6, 1.25
 
 
 def _shape_parameter(width: int, oversampling: float) -> float:
@@ -40,9 +42,9 @@ def roll_off(cycles: np.ndarray, width: int, oversampling: float) -> np.ndarray:
 
 
 @cache
-def _taps() -> np.ndarray:
+def _taps(oversampling: float) -> np.ndarray:
     offsets = np.linspace(-1, 1, 2 * gridding.STEPS + 1)[:, None] + np.arange(gridding.SPAN)
-    return kaiser_bessel(offsets - gridding.WIDTH / 2, gridding.WIDTH, 2).astype(np.float32)
+    return kaiser_bessel(offsets - gridding.WIDTH / 2, gridding.WIDTH, oversampling).astype(np.float32)
 
 
 def checked(positions: np.ndarray, reach: float = FURTHEST) -> np.ndarray:
@@ -59,19 +61,19 @@ def _pixels(length: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def ramp(length: int) -> np.ndarray:
-    """Give the phase at each of the FFT's places that moves its frequencies on by half a step."""
-    return np.exp(-1j * np.pi * _pixels(length) / length).astype(np.complex64)
+def ramp(length: int, period: int | None = None) -> np.ndarray:
+    """Give the phase at each of an image's places that moves on by half a step of an FFT `period` long."""
+    return np.exp(-1j * np.pi * _pixels(length) / (period or length)).astype(np.complex64)
 
 
-def packed(maps: np.ndarray) -> np.ndarray:
+def packed(maps: np.ndarray, period: int | None = None) -> np.ndarray:
     """Lay (coil, row, column) out as `plane` reads maps, for each group of `COILS` coils."""
     n_coils, height, width = maps.shape
     ordered = np.zeros((-(-n_coils // COILS) * COILS, height, width), np.complex64)
     ordered[:n_coils] = np.fft.ifftshift(maps, (1, 2))
     by_pixel = ordered.reshape(-1, COILS, height, width).transpose(0, 2, 3, 1)
     result = aligned(4 * ordered.size).reshape(*by_pixel.shape[:3], 2, COILS, 2)
-    for parity, values in enumerate((by_pixel, by_pixel * ramp(width)[:, None])):
+    for parity, values in enumerate((by_pixel, by_pixel * ramp(width, period)[:, None])):
         result[..., 0, :, parity], result[..., 1, :, parity] = values.real, values.imag
     return result
 
@@ -87,7 +89,7 @@ def in_groups(samples: np.ndarray) -> np.ndarray:
 
 
 class Transform:
-    """Samples of Σ maps·image·exp(-2πi·k·r), with r = 0 at pixel n // 2, to about one part in 10⁴.
+    """Samples of Σ maps·image·exp(-2πi·k·r), with r = 0 at pixel n // 2, to about 2 parts in 10⁴.
 
     Each call works on one thread, and threads may share a transform.
 
@@ -95,27 +97,41 @@ class Transform:
     ----------
     maps
         (coil, row, column).
+    rough
+        Whether eight times the error will do, for two thirds of the time.
     """
 
-    def __init__(self, maps: np.ndarray) -> None:
+    def __init__(self, maps: np.ndarray, rough: bool = False) -> None:
         self.n_coils, height, width = maps.shape
-        self.shape = (height, width)
-        down, across = (roll_off((np.arange(n) - n // 2) / (2 * n), gridding.WIDTH, 2) for n in self.shape)
-        self._maps = packed(maps * (1 / np.outer(down, across)).astype(np.float32))
-        self._plans, self._pitch = (plan_for(width), plan_for(height)), height | 1
-        self._cells = np.array([2.0 * width, 2.0 * height])
-        self._tables = (*self._places(FURTHEST), self._cells)
+        self.shape, oversampling = (height, width), _ROUGH_OVERSAMPLING if rough else _OVERSAMPLING
+        # Half of the grid's rows and columns.
+        self._periods = rows, columns = tuple(
+            min(n, scipy.fft.next_fast_len(math.ceil(oversampling * n / 2), real=True)) for n in self.shape
+        )
+        down, across = (
+            roll_off((np.arange(n) - n // 2) / (2 * period), gridding.WIDTH, oversampling)
+            for n, period in zip(self.shape, self._periods, strict=True)
+        )
+        self._maps = packed(maps * (1 / np.outer(down, across)).astype(np.float32), columns)
+        self._across, self._down, self._ramp = plan_for(columns), plan_for(rows), ramp(height, rows)
+        self._taps = _taps(oversampling)
+        self._layout = self._layout_within(FURTHEST)
 
     def forward(self, image: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Give (readout, coil, sample) for one image, at (readout, sample, 2)."""
-        flat = checked(positions)
-        samples = np.empty((len(self._maps), 1, len(flat), COILS), np.complex64)
-        for group, part in enumerate(samples):
-            gridding.interpolate(part, self._to_grid(image, group), flat, _taps(), *self._tables)
+        samples = self.to_groups(image, checked(positions))
         by_coil = samples.reshape(len(samples), *positions.shape[:2], COILS).transpose(1, 0, 3, 2)
         return np.ascontiguousarray(by_coil).reshape(
             len(positions), len(samples) * COILS, positions.shape[1]
         )[:, : self.n_coils]
+
+    def to_groups(self, image: np.ndarray, flat: np.ndarray) -> np.ndarray:
+        """Do the same for `checked` positions, and give the samples as `in_groups` does."""
+        samples = np.empty((len(self._maps), len(flat), COILS), np.complex64)
+        for group, part in enumerate(samples):
+            middle, spare = self._along_rows(image, group)
+            gridding.sample_columns(part, middle, flat, self._layout, self._ramp, self._down, spare)
+        return samples
 
     def adjoint(self, samples: np.ndarray, positions: np.ndarray, apart: bool = False) -> np.ndarray:
         """Give (row, column); or, with the coils kept `apart`, (coil, row, column)."""
@@ -124,69 +140,72 @@ class Transform:
                 f"readouts of shape {samples.shape} do not fit {self.n_coils} maps "
                 f"and a trajectory of shape {positions.shape}"
             )
-        (height, _), flat = self.shape, checked(positions)
+        return self.from_groups(in_groups(samples), checked(positions), apart)
+
+    def from_groups(self, samples: np.ndarray, flat: np.ndarray, apart: bool = False) -> np.ndarray:
+        """Apply the adjoint of `to_groups`."""
+        height = self.shape[0]
         images = np.empty((self.n_coils if apart else len(self._maps), *self.shape), np.complex64)
-        grid, spare = self._memory()
+        middle, spare = self._memory()
         for some, maps, part in zip(
-            spans(len(images), COILS if apart else 1), self._maps, in_groups(samples), strict=True
+            spans(len(images), COILS if apart else 1), self._maps, samples, strict=True
         ):
-            grid.fill(0)
-            gridding.spread(part, grid, flat, _taps(), *self._tables)
-            plane.columns_adjoint(grid, ramp(height), self._plans[1], spare)
-            plane.rows_adjoint(grid, images[None, some], maps, *self._plans, spare, 0, height)
+            gridding.spread_columns(part, middle, flat, self._layout, self._ramp, self._down, spare)
+            plane.rows_adjoint(middle, images[None, some], maps, self._across, spare, 0, height)
         return images if apart else images[0] if len(images) == 1 else images.sum(0)
 
     def central(self, images: Sequence[np.ndarray], reach: float) -> "Spectra":
         """Keep the k-space of some images, up to `reach` cycles a pixel along each axis."""
-        columns, rows = self._places(reach)
-        shape = (len(self._maps), len(columns), len(rows), len(images), PACK_FLOATS)
+        layout = self._layout_within(reach)
+        shape = (len(self._maps), len(layout.columns), len(layout.rows), len(images), PACK_FLOATS)
         grids = recycled(math.prod(shape)).reshape(shape)
 
         def keep(number: int) -> None:
             for group, grid in enumerate(grids):
-                gridding.crop(grid, self._to_grid(images[number], group), columns, rows, number)
+                middle, spare = self._along_rows(images[number], group)
+                gridding.keep_columns(grid, number, middle, layout, self._ramp, self._down, spare)
 
         in_parallel(keep, range(len(images)))
-        return Spectra(grids, reach, self._cells)
+        return Spectra(grids, reach, layout._replace(rows=np.arange(len(layout.rows)) * len(images)))
 
-    def _places(self, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        """Say where the pairs of kx, and the ky, that samples within `reach` touch lie in the grid."""
-        (height, width), (across, down) = self.shape, (np.argsort(plan.kspace_rows) for plan in self._plans)
+    def _layout_within(self, reach: float) -> gridding.Layout:
+        """Say where the pairs of kx, and the ky, that samples within `reach` touch lie."""
+        height, width = self._periods
+        across, down = np.argsort(self._across.kspace_rows), np.argsort(self._down.kspace_rows)
         pairs, rows = (np.arange(-(half := int(reach * n) + 5), half) for n in (width, 2 * height))
-        return (
-            2 * self._pitch * across[(pairs + width // 2) % width],
-            self._pitch * (rows % 2) + down[(rows // 2 + height // 2) % height],
+        return gridding.Layout(
+            self._taps,
+            across[(pairs + width // 2) % width],
+            height * (rows % 2) + down[(rows // 2 + height // 2) % height],
+            np.array([2.0 * width, 2.0 * height]),
         )
 
     def _memory(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give this thread's grid, and the room that the FFT needs."""
-        size = self.shape[1] * 2 * self._pitch * PACK_FLOATS
-        memory = scratch(size + 2 * max(self.shape) * PACK_FLOATS)
-        return memory[:size].reshape(self.shape[1], 2, self._pitch, PACK_FLOATS), memory[size:]
+        """Give this thread's `middle` array, and the room that the kernels need."""
+        shape = (self._periods[1], 1, self.shape[0] | 1, PACK_FLOATS)
+        size = math.prod(shape)
+        memory = scratch(size + 2 * (gridding.RING + 1) * max(self.shape) * PACK_FLOATS)
+        return memory[:size].reshape(shape), memory[size:]
 
-    def _to_grid(self, image: np.ndarray, group: int) -> np.ndarray:
+    def _along_rows(self, image: np.ndarray, group: int) -> tuple[np.ndarray, np.ndarray]:
+        """Take the first pass of the transform, and give `_memory`."""
         if image.shape != self.shape:
             raise ValueError(f"an image of shape {image.shape} does not fit maps of shape {self.shape}")
-        (grid, spare), height = self._memory(), self.shape[0]
-        plane.rows_forward(
-            grid, as_single(image)[None, None], self._maps[group], *self._plans, spare, 0, height
-        )
-        plane.columns_forward(grid, ramp(height), self._plans[1], spare)
-        return grid
+        (middle, spare), images = self._memory(), as_single(image)[None, None]
+        plane.rows_forward(middle, images, self._maps[group], self._across, spare, 0, len(image))
+        return middle, spare
 
 
 class Spectra:
     """The middle of several images' k-space, from which samples cost an interpolation and no more."""
 
-    def __init__(self, grids: np.ndarray, reach: float, cells: np.ndarray) -> None:
-        self.reach, self._grids = reach, grids
-        _, n_pairs, n_rows, n_images, _ = grids.shape
-        self._tables = (np.arange(n_pairs) * n_rows * n_images, np.arange(n_rows) * n_images, cells)
+    def __init__(self, grids: np.ndarray, reach: float, layout: gridding.Layout) -> None:
+        self.reach, self._grids, self._layout = reach, grids, layout
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """Give (group, image, sample, `COILS`) at positions within reach."""
         flat = checked(positions, self.reach)
         samples = np.empty((len(self._grids), self._grids.shape[3], len(flat), COILS), np.complex64)
         for part, grid in zip(samples, self._grids, strict=True):
-            gridding.interpolate(part, grid, flat, _taps(), *self._tables)
+            gridding.interpolate(part, grid, flat, self._layout)
         return samples

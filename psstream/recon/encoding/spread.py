@@ -102,11 +102,11 @@ def frames_kept(canvas: Canvas) -> int:
 class Spreads:
     """Keeps the w of the frames last asked for, within a bound. Frames with the same path share theirs."""
 
-    def __init__(self, canvas: Canvas, capacity: int | None = None) -> None:
+    def __init__(self, canvas: Canvas) -> None:
         self._canvas = canvas
         self._kept: OrderedDict[bytes, np.ndarray] = OrderedDict()
         self._lock = threading.Lock()
-        self.capacity = capacity or frames_kept(canvas)
+        self.capacity = frames_kept(canvas)
         beyond = squared_frequencies(canvas.shape) > (canvas.radius + _MARGIN_CELLS / min(canvas.shape)) ** 2
         self._beyond = np.float32(_BEYOND) * beyond
 

@@ -223,7 +223,7 @@ def _sandwich(
 ) -> None:
     """Call a kernel on the columns, between the two passes along x; see `plane.rows_forward` for the rest."""
     rank, _, height, width = images.shape
-    plans, pitch = (plan_for(width), plan_for(height)), height | 1
+    plan, pitch = plan_for(width), height | 1
     size, floats = width * rank * pitch * PACK_FLOATS, PACK_FLOATS * (2 * rank + 12) * max(pitch, width)
     middle = scratch(size, "middle")[:size].reshape(width, rank, pitch, PACK_FLOATS)
 
@@ -231,9 +231,9 @@ def _sandwich(
         parts = spans(length, max(_LINES_A_TASK, _LEAST_WORK // rank))
         in_parallel(lambda part: work(middle, *given, scratch(floats), part.start, part.stop), parts)
 
-    on_all(height, plane.rows_forward, images, maps, *plans)
+    on_all(height, plane.rows_forward, images, maps, plan)
     on_all(width, kernel, *arguments)
-    on_all(height, plane.rows_adjoint, result, maps, *plans)
+    on_all(height, plane.rows_adjoint, result, maps, plan)
 
 
 def convolved(images: np.ndarray, maps: np.ndarray, phi: ToeplitzPhi) -> np.ndarray:

@@ -2,14 +2,15 @@
 
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
 from psstream.recon.encoding.canvas import Canvas, radii_of
 from psstream.recon.encoding.coefficients import combine
-from psstream.recon.encoding.nufft import Spectra, Transform, in_groups, packed
+from psstream.recon.encoding.nufft import Spectra, Transform, checked, in_groups, packed
 from psstream.recon.encoding.spread import (
     MOST_BYTES_KEPT,
     Spreads,
@@ -18,7 +19,6 @@ from psstream.recon.encoding.spread import (
     squared_frequencies,
 )
 from psstream.recon.encoding.toeplitz import Inverse, ToeplitzOperator, ToeplitzPhi
-from psstream.recon.fourier import resize, to_image, to_kspace
 from psstream.recon.frames import Lines
 from psstream.recon.kernel.jit import as_single
 from psstream.recon.kernel.simd import LANES
@@ -27,13 +27,15 @@ from psstream.recon.threads import in_parallel, spans
 
 _FRAMES_AT_ONCE, _FRAMES_A_STEP = 32, 48
 _PARTS_OF_A_READOUT = 8
-_SMALLEST_TO_HALVE, _HALVED_FRAMES_KEPT = 64, 128
 # Cycles a pixel within which a new frame's row of V is fitted.
 _FITTED = 0.25
 # A readout that crosses more cells than this has enough to spare.
-_CELLS_FITTED = 96
+_CELLS_FITTED = 48
 # A nudge's variance over the left-over power, and the cells of k-space from which a sample counts in full.
-_GAIN, _FULL_AREA = 6.0, 5.0
+_GAIN, _FULL_AREA, _NUDGE_ITERATIONS = 6.0, 2.5, 3
+# Where a sample stands for this many cells, a frame's own readouts tell half.
+_FILLED_AREA = 8.0
+_WEAKEST_COIL, _READOUTS_TO_ONE_READ = 0.02, 4
 # Cartesian rows count the frequency along one axis, and this counts both.
 _SHARE_OF_ROUGHNESS = 0.5
 
@@ -59,6 +61,7 @@ class Trajectory:
         self._transform, self._packed = Transform(scaled), packed(scaled)
         self._spreads = spreads or Spreads(canvas)
         self._adjoints: dict[int, np.ndarray] = {}
+        self._last_areas = np.empty(0), np.empty(0)
 
     def left_over(
         self, vectors: np.ndarray, coefficients: np.ndarray, readouts: Sequence[Lines]
@@ -79,7 +82,7 @@ class Trajectory:
     def encoded(self, coefficients: np.ndarray, real: bool) -> "EncodedPath":
         """Prepare for fitting real rows of V to readouts."""
         step = round(self._canvas.crowding * max(1, min(self._canvas.matrix) / _CELLS_FITTED))
-        return EncodedPath(self._transform.central(list(coefficients), _FITTED), step)
+        return EncodedPath(self._rough.central(list(coefficients), _FITTED), step)
 
     def adjoint(self, readouts: Sequence[Lines]) -> np.ndarray:
         """Compute Eᴴy of each frame, (frame, row, column)."""
@@ -140,7 +143,7 @@ class Trajectory:
 
     def powers(self, lines: Lines) -> np.ndarray:
         """Give each readout's mean squared sample, each weighed by the area that it stands for."""
-        areas = self._canvas.areas_of(path_of(lines))
+        areas = self._areas_of(lines)
         return ((_squares(lines) * areas).sum(1) / areas.sum(1)).astype(float)
 
     def evening_weights(self, lines: Lines) -> np.ndarray:
@@ -170,14 +173,6 @@ class Trajectory:
         """Express another encoding's images in this one's maps."""
         return images if old is self else images * (self.maps.conj() * old.maps).sum(0)
 
-    def coarser(self) -> "Halved | None":
-        """Give the encoding at half the resolution, unless the image is small already."""
-        return (
-            self._halved
-            if min(self.shape) >= _SMALLEST_TO_HALVE and not any(n % 4 for n in self.shape)
-            else None
-        )
-
     def busiest(self, importance: np.ndarray, wanted: float, most: float) -> slice:
         """Give all columns: each sample holds the whole image."""
         return self.columns
@@ -186,22 +181,68 @@ class Trajectory:
         """Give this encoding, which cannot be narrowed."""
         return self
 
-    def nudge(self, image: np.ndarray, lines: Lines, where: np.ndarray, noise: float) -> np.ndarray:
-        """Find a change to one frame that fits its own readouts better, by one step and with no Φ.
+    def predicted(self, image: np.ndarray, lines: Lines) -> np.ndarray:
+        """Give the samples of one (row, column) along these readouts, roughly."""
+        return self._rough.forward(image, path_of(lines))
 
-        `where` is the change's variance, (row, column), with a mean of 1.
-        """
-        positions, canvas = path_of(lines), self._canvas
-        left_over = replace(lines, data=lines.data - self._transform.forward(image, positions))
-        variance = _GAIN * len(self.maps) * float(self.excess([left_over], noise)[0])
-        areas = canvas.areas_of(positions)
+    def share_in(self, left_over: Lines, samples: np.ndarray) -> float:
+        """Give the multiple of other samples that comes nearest, each weighed by its area."""
+        weighted = samples * self._areas_of(left_over)[:, None]
+        return float(np.vdot(weighted, left_over.data).real / (np.vdot(weighted, samples).real + 1e-30))
+
+    def nudge(self, left_over: Lines, where: np.ndarray, noise: float, effort: float) -> np.ndarray:
+        """Find a change to one frame by a few steps of CG, with no Φ; crowded samples count for less."""
+        positions, transform = path_of(left_over), self._rough
+        damping = noise**2 / (
+            _GAIN * len(self.maps) * float(self.excess([left_over[::_READOUTS_TO_ONE_READ]], noise)[0])
+            + 1e-12
+        )
+        areas = self._areas_of(left_over)
+        by_sample = np.minimum(areas * (self._cells_over(areas) / _FULL_AREA), 1)
+        # Weak coils tell most about where a change lies, and would take CG long to get to.
+        power = self._coil_powers @ where[::4, ::4].ravel()
+        by_coil = in_groups((power / power.max() + _WEAKEST_COIL)[None, :, None] ** -0.5).real
+        # With the weights' roots in the samples, inner products need no further pass.
+        roots = np.sqrt(by_coil * by_sample.reshape(-1, 1)).repeat(2, axis=2)
+        flat, rest = checked(positions), in_groups(left_over.data)
+        floats, twice = rest.view(np.float32), where.repeat(2, axis=1)
+        floats *= roots
+        # The change is `where` times `plain`, so that the prior needs no division.
+        plain, direction, previous = np.zeros_like(twice), np.zeros_like(twice), 1.0
+        for _ in range(max(1, round(effort * _NUDGE_ITERATIONS))):
+            steepest = transform.from_groups((floats * roots).view(np.complex64), flat).view(np.float32)
+            steepest -= np.float32(damping) * plain
+            current = float(np.vdot(steepest, steepest * twice))
+            direction *= np.float32(current / previous)
+            direction += steepest
+            change = np.multiply(direction, twice, out=steepest)
+            predicted = transform.to_groups(change.view(np.complex64), flat).view(np.float32)
+            predicted *= roots
+            curvature = float(np.vdot(predicted, predicted)) + damping * float(np.vdot(direction, change))
+            step, previous = np.float32(current / (curvature + 1e-30)), current + 1e-30
+            plain += step * direction
+            floats -= step * predicted
+        return (plain * twice).view(np.complex64)
+
+    def unseen(self, image: np.ndarray, lines: Lines) -> np.ndarray:
+        """Keep the frequencies where one frame's samples lie too far apart for the coils to fill in."""
+        if not len(lines):
+            return image
+        cells = np.square(self._areas_by_frequency * self._cells_over(self._areas_of(lines)))
+        return scipy.fft.ifft2(scipy.fft.fft2(image) * (cells / (cells + _FILLED_AREA**2)), overwrite_x=True)
+
+    def _areas_of(self, lines: Lines) -> np.ndarray:
+        """Give each sample's area. Following a frame asks for the same ones several times in a row."""
+        positions, areas = self._last_areas
+        if positions is not lines.positions:
+            self._last_areas = positions, areas = path_of(lines), self._canvas.areas_of(path_of(lines))
+        return areas
+
+    def _cells_over(self, areas: np.ndarray) -> float:
+        """Give the factor from an area to the cells that a cell on one frame's path stands for, given all."""
+        canvas = self._canvas
         cells = np.pi * canvas.radius**2 * canvas.matrix[0] * canvas.matrix[1]
-        weights = np.minimum(areas * float(cells * canvas.crowding / _FULL_AREA / areas.sum()), 1)[:, None]
-        steepest = self._transform.adjoint(left_over.data * weights, positions)
-        change = steepest * where
-        predicted, slope = self._transform.forward(change, positions), float(np.vdot(steepest, change).real)
-        curvature = float(np.vdot(predicted, predicted * weights).real)
-        return change * np.float32(variance * slope / (variance * curvature + noise**2 * slope + 1e-30))
+        return float(cells * canvas.crowding / areas.sum())
 
     def _adjoint(self, lines: Lines) -> np.ndarray:
         """Compute Eᴴy of a frame. It is kept as long as the readouts are, since each new basis needs it."""
@@ -216,9 +257,19 @@ class Trajectory:
         return image
 
     @cached_property
-    def _halved(self) -> "Halved":
-        canvas = self._canvas.halved()
-        return Halved(Trajectory(self.maps[:, ::2, ::2], canvas, Spreads(canvas, _HALVED_FRAMES_KEPT)))
+    def _rough(self) -> Transform:
+        """The transform for corrections, which are small beside the image."""
+        return Transform(self.maps * np.float32(self._canvas.scale), rough=True)
+
+    @cached_property
+    def _coil_powers(self) -> np.ndarray:
+        return np.square(np.abs(self.maps[:, ::4, ::4])).reshape(len(self.maps), -1)
+
+    @cached_property
+    def _areas_by_frequency(self) -> np.ndarray:
+        """A sample's area at each frequency of the image's own FFT."""
+        axes = (np.fft.fftfreq(length).astype(np.float32) for length in self.shape[::-1])
+        return self._canvas.areas_of(np.stack(np.meshgrid(*axes), axis=-1))
 
     @cached_property
     def _correlation(self) -> np.ndarray:
@@ -234,24 +285,6 @@ def trajectory_memory(canvas: Canvas, n_coils: int, rank: int) -> int:
 def _forget(encoding: "weakref.ref[Trajectory]", key: int) -> None:
     if alive := encoding():
         alive._adjoints.pop(key, None)
-
-
-@dataclass(frozen=True)
-class Halved:
-    """See `Coarse`."""
-
-    encoding: Trajectory
-
-    def lines(self, lines: Lines) -> Lines:
-        """Keep the samples in the middle of k-space, as one readout."""
-        positions = 2 * path_of(lines)
-        inside = radii_of(positions) < 0.5
-        return Lines(lines.data.swapaxes(0, 1)[None, :, inside], np.zeros(1, int), positions[None, inside])
-
-    def enlarged(self, images: np.ndarray) -> np.ndarray:
-        """Pad k-space with zeros."""
-        kspace = to_kspace(images, (1, 2))
-        return to_image(resize(resize(kspace, 2 * images.shape[1], 1), 2 * images.shape[2], 2), (1, 2))
 
 
 class EncodedPath:

@@ -36,7 +36,7 @@ _EXCESS_IN_A_STREAM = 4.0
 def _penalty(
     system: System, regularisation: float, last: np.ndarray, excess: np.ndarray | float
 ) -> Steps[Penalty]:
-    penalty = prior.unlearned(system, regularisation, _WARM_TOLERANCE)
+    penalty = prior.unlearned(system, regularisation, 0.0 if system.encoding.costly else _WARM_TOLERANCE)
     yield
     least = _SHARE_IF_COSTLY if system.encoding.costly else _SHARE_IN_A_STREAM
     share = min(1.0, least + _SHARE_WITH_FEW_DATA / system.sampling.nkspc)

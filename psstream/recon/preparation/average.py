@@ -9,7 +9,7 @@ from psstream.recon.encoding.canvas import Canvas
 from psstream.recon.encoding.cartesian import Cartesian
 from psstream.recon.encoding.interface import Encoding
 from psstream.recon.encoding.spread import Spreads
-from psstream.recon.encoding.trajectory import Trajectory, path_of
+from psstream.recon.encoding.trajectory import Trajectory
 from psstream.recon.frames import Frame, Lines, RowAverage
 from psstream.recon.preparation.coil_images import coil_images
 from psstream.recon.preparation.maps import Maps, estimate_maps, maps_of
@@ -17,7 +17,8 @@ from psstream.recon.preparation.maps import Maps, estimate_maps, maps_of
 Layout = int | Canvas
 """What a series is solved on: the number of rows of a Cartesian one, or else its canvas."""
 
-# New maps cost a pass over all of a trajectory's frames, so they wait until this share has changed.
+# New maps cost a pass over all of a trajectory's frames, so they wait until this share of a growing
+# history is new, or all of a full one.
 _STALE_SHARE = 0.6
 # Nkspc. It bounds the cost of maps in a long scan; at 8, images lose over 1 dB.
 _ENOUGH = 32.0
@@ -84,33 +85,33 @@ class TrajectoryAverage:
     def __init__(self, canvas: Canvas) -> None:
         self._canvas, self._spreads = canvas, Spreads(canvas)
         self._readouts: deque[Lines] = deque()
-        self._n_readouts = self._n_changed = 0
+        self._n_readouts = self._n_new = self._n_gone = 0
         self._encoding: Trajectory | None = None
 
     def add(self, frames: list[Frame]) -> None:
         self._readouts.extend(frame.imaging for frame in frames)
         self._n_readouts += sum(len(frame.imaging) for frame in frames)
-        self._n_changed += len(frames)
+        self._n_new += len(frames)
 
     def remove(self, frame: Frame) -> None:
         self._n_readouts -= len(self._readouts.popleft())
-        self._n_changed += 1
+        self._n_gone += 1
 
     def counts(self) -> np.ndarray:
         n_rows = self._canvas.matrix[0]
         return np.full(n_rows, self._n_readouts * self._canvas.lines_a_readout / n_rows)
 
     def encoding(self, layered: bool) -> Trajectory:
-        if self._encoding is None or self._n_changed >= _STALE_SHARE * len(self._readouts):
+        n_frames = len(self._readouts)
+        is_stale = self._n_gone >= n_frames if self._n_gone else self._n_new >= _STALE_SHARE * n_frames
+        if self._encoding is None or is_stale:
             readouts, canvas = list(self._readouts), self._canvas
             # At random, since every n-th frame could repeat the same angles.
             chosen = np.random.default_rng(0).permutation(len(readouts))
             chosen = chosen[: int(np.ceil(len(readouts) * _ENOUGH / self.counts()[0]))]
-            lines = Lines.joined([readouts[frame] for frame in chosen])
-            maps = maps_of(
-                coil_images(
-                    lines.data, path_of(lines), canvas.areas_of(path_of(lines)), canvas.shape, canvas.scale
-                )
+            images = coil_images(
+                [readouts[frame] for frame in chosen], canvas.areas_of, canvas.shape, canvas.scale
             )
-            self._encoding, self._n_changed = Trajectory(maps.first, canvas, self._spreads), 0
+            maps = maps_of(images)
+            self._encoding, self._n_new, self._n_gone = Trajectory(maps.first, canvas, self._spreads), 0, 0
         return self._encoding

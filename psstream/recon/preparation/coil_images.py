@@ -1,5 +1,6 @@
 """Each coil's time-averaged image from spokes or spiral arms, and how far out tissue reaches in it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,13 @@ from psstream.recon.frames import Lines
 from psstream.recon.kernel.plane import COILS
 from psstream.recon.threads import in_parallel, spans
 
+Areas = Callable[[np.ndarray], np.ndarray]
+"""Gives the area that each sample stands for, (...), from positions, (..., 2)."""
+
 # More would amplify noise where k-space is thinly sampled.
 _ITERATIONS = 4
+# Readouts are gridded in parts that stay in cache.
+_BYTES_AT_ONCE = 6 << 20
 # The field of view that is searched for tissue, over the picture's. Densely sampled readouts see further.
 _NARROWEST_SEARCH, _WIDEST_SEARCH = 1.5, 2.0
 # Streaks reach this share of the brightest tissue.
@@ -29,20 +35,33 @@ _BLURRED_EDGE = 2
 
 
 def coil_images(
-    samples: np.ndarray, positions: np.ndarray, areas: np.ndarray, shape: tuple[int, int], scale: float
+    readouts: Sequence[Lines], areas_of: Areas, shape: tuple[int, int], scale: float
 ) -> np.ndarray:
-    """Find the (coil, row, column) that fit (readout, coil, sample) best, for an E with the factor `scale`.
+    """Find the (coil, row, column) that fit frames' readouts best, for an E with the factor `scale`.
 
-    Each sample counts for its area of k-space, (readout, sample), which is nearly the solution already.
+    Each sample counts for its area of k-space, which is nearly the solution already.
     """
-    ones, areas = np.ones((samples.shape[1], *shape), np.complex64), areas / areas.sum()
-    residual, weights = in_parallel(
-        lambda work: work(),
-        [
-            lambda: Transform(ones).adjoint(samples * areas[:, None], positions, apart=True),
-            lambda: weights_of(positions, areas, shape),
-        ],
+    ones = np.ones((readouts[0].data.shape[1], *shape), np.complex64)
+    transform, n_at_once = (
+        Transform(ones),
+        max(1, _BYTES_AT_ONCE * len(readouts) // sum(one.nbytes for one in readouts)),
     )
+
+    def sums(part: slice) -> tuple[np.ndarray, np.ndarray]:
+        lines = Lines.joined(readouts[part])
+        areas = areas_of(path_of(lines))
+        np.multiply(lines.data, areas[:, None], out=lines.data)
+        return transform.adjoint(lines.data, path_of(lines), apart=True), weights_of(
+            path_of(lines), areas, shape
+        )
+
+    residual, weights = (
+        sum(parts[1:], parts[0])
+        for parts in zip(*in_parallel(sums, spans(len(readouts), n_at_once)), strict=True)
+    )
+    # The areas' scale is arbitrary, and must not overflow the squares.
+    total = weights.sum()
+    residual, weights = residual / total, weights / total
     phi, groups = ToeplitzPhi(shape, 1), list(zip(spans(len(ones), COILS), packed(ones), strict=True))
     phi.add_frames([weights], np.ones((1, 1)))
     images, direction, previous = np.zeros_like(residual), np.zeros_like(residual), 1.0
@@ -68,9 +87,8 @@ def overview(lines: Lines, canvas: Canvas) -> np.ndarray:
     # Without a taper, bright fat would ring far out, and pass for tissue there.
     samples = lines.data.swapaxes(0, 1)[:, inside] * np.cos(2 * np.pi * radii_of(positions[inside]))
     return coil_images(
-        samples[None],
-        2 * positions[inside][None],
-        canvas.areas_of(positions[inside])[None],
+        [Lines(samples[None], np.zeros(1, int), 2 * positions[inside][None])],
+        lambda doubled: canvas.areas_of(doubled / 2),
         (height, width),
         4 * canvas.scale / canvas.amplitude,
     )

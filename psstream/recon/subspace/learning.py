@@ -13,8 +13,10 @@ import scipy.ndimage
 from psstream.recon.encoding.coefficients import combine
 from psstream.recon.encoding.interface import Encoding
 from psstream.recon.frames import Lines
+from psstream.recon.kernel.blur import blur
 from psstream.recon.steps import completed
 from psstream.recon.subspace.basis import Basis
+from psstream.recon.subspace.following import Followed, Ground, followed
 from psstream.recon.subspace.prior import SHARE_OF_PAPER_LAMBDA, relearn, unlearned
 from psstream.recon.subspace.residual import Correction, Motion
 from psstream.recon.subspace.solver import Solver
@@ -26,7 +28,6 @@ _ITERATIONS, _STILL_ITERATIONS = 3, 5
 _GAIN_BLUR, _GAIN_BLUR_IN_KSPACES = 1.5, 0.15
 # Each round's share of the rank. A few strong components first keep aliasing from settling in the basis.
 _ROUNDS = (0.3, 0.6, 1.0, 1.0)
-_BRIEF_ROUNDS = 2
 _FRAMES_AT_ONCE = 32
 # A longer movie's frames are made twice instead.
 _MOST_BYTES_HELD = 128 << 20
@@ -45,7 +46,6 @@ def corrected(
     encoding: Encoding,
     readouts: Sequence[Lines],
     noise: float,
-    hurried: bool = False,
     navigated: bool = False,
 ) -> Movie:
     """Add the residual step to a movie in the subspace."""
@@ -55,7 +55,7 @@ def corrected(
         movie.vectors, movie.images, sum(map(len, readouts)) / len(readouts) / encoding.n_rows, navigated
     )
     correction = Correction(
-        encoding, left_over, motion, encoding.excess(left_over, noise), noise, _ITERATIONS, hurried=hurried
+        encoding, left_over, motion, encoding.excess(left_over, noise), noise, _ITERATIONS
     )
     return replace(movie, correct=correction)
 
@@ -87,28 +87,26 @@ def rebased(
 
 
 def learn(
-    encoding: Encoding,
-    readouts: Sequence[Lines],
-    noise: float,
-    sampling: Sampling,
-    rank: int,
-    briefly: bool = False,
+    encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling, rank: int
 ) -> tuple[System, Movie]:
-    """Find the system of frames without navigators, and its solution with the learned prior.
-
-    `briefly` stops after the first rounds, for a stream that goes on learning.
-    """
+    """Find the system of frames without navigators, and its solution with the learned prior."""
     movie = _without_motion(encoding, readouts, noise, sampling)
-    for share in _ROUNDS[: _BRIEF_ROUNDS if briefly else None]:
-        movie = corrected(movie, encoding, readouts, noise, briefly)
+    for share in _ROUNDS:
+        movie = corrected(movie, encoding, readouts, noise)
         system, start = rebased(movie, encoding, readouts, noise, sampling, max(1, round(share * rank)))
-        weight = SHARE_OF_PAPER_LAMBDA * sampling.paper_lambda()
-        movie = (
-            relearn(system, weight, start, 1, most_iterations=_ITERATIONS)
-            if briefly
-            else relearn(system, weight, start, 1)
-        )
+        movie = relearn(system, SHARE_OF_PAPER_LAMBDA * sampling.paper_lambda(), start, 1)
     return system, movie
+
+
+def sketched(
+    encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling, effort: float
+) -> tuple[np.ndarray, list[Followed]]:
+    """Make frames without navigators in one pass, for a stream that goes on learning; see `followed`."""
+    movie = _without_motion(encoding, readouts, noise, sampling)
+    assert movie.vectors is not None
+    # Until it is known where things move, bright tissue is expected to change most.
+    motion = replace(Motion.unknown(encoding.shape), power=blur(np.abs(movie.frames(slice(1))[0]), 2) ** 2)
+    return followed(Ground(movie.images, encoding, encoding, motion), movie.vectors, readouts, noise, effort)
 
 
 def _without_motion(encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling) -> Movie:

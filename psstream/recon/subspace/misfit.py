@@ -1,5 +1,6 @@
 """Checking images against the data: how far readouts lie from what the images predict for them."""
 
+import copy
 import statistics
 from collections import deque
 from collections.abc import Sequence
@@ -49,6 +50,12 @@ class Misfit:
         self._own: deque[float] = deque(maxlen=_RUNS_REMEMBERED)
         self._failing = False
 
+    def afresh(self) -> "Misfit":
+        """Give one with the same standard, for another pass over the same frames."""
+        other = copy.copy(self)
+        other._own = self._own.copy()
+        return other
+
     def of(self, readouts: Sequence[Lines], left_over: Sequence[Lines]) -> np.ndarray:
         """Give each frame's misfit, for a run of frames on its own."""
         return self._pooled(self._sums(readouts, left_over))
@@ -79,10 +86,11 @@ class Misfit:
     def _sums(self, readouts: Sequence[Lines], left_over: Sequence[Lines]) -> np.ndarray:
         """Give (2, frame): the sum of its readouts' ratios, and their number."""
         counts = [len(lines) for lines in readouts]
-        allowed = self._noise**2 + self._usual * np.sqrt(self._powers(Lines.joined(readouts)))
+        joined, rest = (one[0] if len(one) == 1 else Lines.joined(one) for one in (readouts, left_over))
+        allowed = self._noise**2 + self._usual * np.sqrt(self._powers(joined))
         # Columns that were not checked lie still, and count as holding noise alone.
         checked = left_over[0].data.shape[-1] / readouts[0].data.shape[-1]
-        errors = checked * self._powers(Lines.joined(left_over)) + (1 - checked) * self._noise**2
+        errors = checked * self._powers(rest) + (1 - checked) * self._noise**2
         ratios = errors / np.maximum(allowed, 1e-30)
         return np.array([np.bincount(np.repeat(np.arange(len(counts)), counts), ratios, len(counts)), counts])
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from psstream.recon.frames import Frame, navigators_of
 from psstream.recon.subspace.basis import Basis
-from psstream.recon.subspace.solver import Solver
-from psstream.recon.subspace.system import System
+from psstream.recon.subspace.solver import Fit
+from psstream.recon.subspace.system import psi_of
 
 FRAMES_REMEMBERED = 6
 # What a frame's evidence is worth one frame later.
@@ -16,7 +16,7 @@ _MOST_LINES_A_FRAME = 8
 # The correction is damped for noise, and for what the last solution gets wrong whatever the noise.
 _DAMPING_BY_NOISE, _DAMPING = 15.0, 1e-3
 # The same for a step from the frame before, against the steps that the basis's own frames took.
-_STEP_DAMPING = 0.1
+_STEP_DAMPING = 0.7
 
 
 class Model:
@@ -24,7 +24,7 @@ class Model:
 
     Parameters
     ----------
-    solver
+    fit
         It holds U; without it, navigators are projected onto the basis and no more.
     frames
         Some of the basis's own.
@@ -35,12 +35,12 @@ class Model:
         The share of a navigator's norm that the basis typically leaves over in those.
     """
 
-    def __init__(self, system: System, solver: Solver | None, frames: Sequence[Frame]) -> None:
-        self.basis: Basis = system.basis
+    def __init__(self, basis: Basis, noise: float, fit: Fit | None, frames: Sequence[Frame]) -> None:
+        self.basis = basis
         values, n_frames = self.basis.values, len(self.basis.vectors)
         self.real = not np.iscomplexobj(self.basis.vectors)
-        self.encoded = solver and solver.encoding.encoded(solver.coefficients, self.real)
-        strength = _DAMPING_BY_NOISE * system.noise**2 + _DAMPING
+        self.encoded = fit and fit.encoding.encoded(fit.coefficients, self.real)
+        strength = _DAMPING_BY_NOISE * noise**2 + _DAMPING
         self.unexplained = 0.0
         if len(frames[0].navigator):
             features = self.features(navigators_of(frames))
@@ -48,7 +48,7 @@ class Model:
             # Strong components are the ones that the navigator has right already.
             self.damping = np.diag(n_frames * strength * values / values[-1])
         else:
-            steps = system.psi + 1e-3 * np.eye(len(values))
+            steps = psi_of(basis.vectors) + 1e-3 * np.eye(len(values))
             self.damping = _STEP_DAMPING * n_frames * strength * np.linalg.inv(steps)
 
     def features(self, navigators: np.ndarray) -> np.ndarray:

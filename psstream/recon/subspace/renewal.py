@@ -9,11 +9,14 @@ from psstream.recon.encoding.coefficients import combine
 from psstream.recon.encoding.interface import Convergence, Encoding
 from psstream.recon.frames import Lines
 from psstream.recon.steps import Steps, completed
+from psstream.recon.subspace.basis import Basis
+from psstream.recon.subspace.budget import Budget
+from psstream.recon.subspace.following import Ground
 from psstream.recon.subspace.history import History
 from psstream.recon.subspace.predictor import Model
 from psstream.recon.subspace.residual import Motion
 from psstream.recon.subspace.rules import Rules
-from psstream.recon.subspace.solver import Solver
+from psstream.recon.subspace.solver import Fit, Solver
 from psstream.recon.subspace.system import Sampling, System, psi_of
 
 _FRAMES_FOR_TYPICAL = 16
@@ -31,6 +34,7 @@ class Standing:
     ----------
     solver
         For the columns where things move. The others wait for the next renewal.
+        It is a `Solver` unless frames are followed one by one.
     coefficients, encoding
         U and E of the whole image.
     motion
@@ -39,7 +43,7 @@ class Standing:
         λ.
     """
 
-    solver: Solver
+    solver: Fit
     coefficients: np.ndarray
     encoding: Encoding
     model: Model
@@ -48,9 +52,19 @@ class Standing:
     regularisation: float
     convergence: Convergence
 
-    def improve(self, most_iterations: int, share: float) -> Convergence:
-        """Iterate; see `Solver.improve`."""
-        convergence = self.solver.improve(most_iterations, share)
+    def ground(self) -> Ground | None:
+        """Give what a follower starts from, where a residual step is taken. It is no copy."""
+        if self.motion is None:
+            return None
+        return Ground(self.coefficients, self.encoding, self.solver.encoding, self.motion)
+
+    def improve(
+        self, left_over: list[Lines], vectors: np.ndarray, iterations: int, share: float
+    ) -> Convergence:
+        """Add a hop, and iterate; see `Solver`."""
+        assert isinstance(self.solver, Solver)
+        self.solver.add(left_over, vectors)
+        convergence = self.solver.improve(iterations, share)
         if convergence.iterations and self.coefficients is not self.solver.coefficients:
             self.coefficients[..., self.solver.encoding.columns] = self.solver.coefficients
         return convergence
@@ -72,6 +86,7 @@ class Renewer:
     regularisation: Callable[[Sampling], float]
     noise: float
     predicting: bool
+    budget: Budget
 
     def renew(
         self,
@@ -98,46 +113,73 @@ class Renewer:
             The most, before the new equations take over.
         """
         basis, readouts, sampling = history.basis.leading(rank), history.readouts, history.sampling()
-        newest = newest[-len(readouts) :]
-        n_older = len(readouts) - len(newest)
-        carry = basis.vectors[:n_older].conj().T @ old.solver.vectors[-len(readouts) :][:n_older]
+        carry = _carry(basis, old, newest)
         encoding = history.encoding(self.rules.adaptive)
         yield
         system = yield from System.of(basis, readouts, encoding, self.noise, sampling)
         yield
-        start = combine(carry, old.coefficients)
-        if newest:
-            combine(basis.vectors[n_older:].conj().T, np.array(newest), onto=start)
-        start = encoding.carried(start, old.encoding)
-        del old, newest
+        start = carry(encoding)
+        del old, newest, carry
         weight = self.regularisation(sampling)
         penalty = yield from self.rules.penalty(system, weight, start, excess)
         yield
-        solver = Solver(_extended(system, *_taken(since, system)) if since else system, penalty, start)
+        # Frames that are followed have been made without the equations, and can wait for the next renewal.
+        added = [] if self.budget.frame_by_frame else since
+        solver = Solver(_extended(system, *_taken(added, system)) if added else system, penalty, start)
         del start, penalty
         yield
-        _catch_up(solver, since, system)
+        _catch_up(solver, added, system)
         convergence = solver.improve(iterations)
         yield
-        _catch_up(solver, since, system)
-        return self.standing(history, system, solver, weight, convergence)
+        _catch_up(solver, added, system)
+        if since:
+            solver.extend(_taken(since, system)[1])
+        return self.standing(history, basis, sampling, solver, convergence)
+
+    def without_solving(
+        self, history: History, rank: int, old: Standing, newest: list[np.ndarray]
+    ) -> Standing:
+        """Take U in the new basis from the followed frames alone, at a small share of a renewal's cost."""
+        basis, encoding = history.basis.leading(rank), history.encoding(self.rules.adaptive)
+        fit = Fit(encoding, basis.vectors, _carry(basis, old, newest)(encoding))
+        return self.standing(history, basis, history.sampling(), fit, replace(old.convergence, iterations=0))
 
     def standing(
-        self, history: History, system: System, solver: Solver, weight: float, convergence: Convergence
+        self, history: History, basis: Basis, sampling: Sampling, fit: Fit, convergence: Convergence
     ) -> Standing:
         """Make what goes with a solution."""
         some = list(history.frames)[:: max(1, len(history) // _FRAMES_FOR_TYPICAL)]
-        coefficients, motion, navigated = solver.coefficients, None, len(some[0].navigator) > 0
+        coefficients, encoding, motion = fit.coefficients, fit.encoding, None
+        navigated = len(some[0].navigator) > 0
         if self.rules.adaptive or not navigated:
-            motion = Motion.of(system.basis.vectors, coefficients, system.sampling.density, navigated)
-            columns = solver.encoding.busiest(
+            motion = Motion.of(basis.vectors, coefficients, sampling.density, navigated)
+        if self.budget.frame_by_frame:
+            # Φ is most of the memory, and of no further use.
+            fit = Fit(encoding, fit.vectors, coefficients)
+        elif motion and isinstance(fit, Solver):
+            columns = encoding.busiest(
                 np.minimum(motion.power, _FULL_MOTION**2), _SHARE_OF_MOTION, _MOST_COLUMNS
             )
-            solver, motion = solver.narrowed(columns), replace(motion, power=motion.power[:, columns])
-        model = Model(system, solver if self.predicting else None, some)
+            fit, motion = fit.narrowed(columns), replace(motion, power=motion.power[:, columns])
+        model = Model(basis, self.noise, fit if self.predicting else None, some)
         return Standing(
-            solver, coefficients, system.encoding, model, motion, system.sampling, weight, convergence
+            fit, coefficients, encoding, model, motion, sampling, self.regularisation(sampling), convergence
         )
+
+
+def _carry(basis: Basis, old: Standing, newest: list[np.ndarray]) -> Callable[[Encoding], np.ndarray]:
+    """Give what makes U in a new basis and encoding, from the old U as it is then and the newest frames."""
+    newest = newest[-len(basis.vectors) :]
+    n_older = len(basis.vectors) - len(newest)
+    turn = basis.vectors[:n_older].conj().T @ old.solver.vectors[-len(basis.vectors) :][:n_older]
+
+    def carried(encoding: Encoding) -> np.ndarray:
+        start = combine(turn, old.coefficients)
+        if newest:
+            combine(basis.vectors[n_older:].conj().T, np.array(newest), onto=start)
+        return encoding.carried(start, old.encoding)
+
+    return carried
 
 
 def _taken(since: list[tuple[Lines, np.ndarray]], system: System) -> tuple[list[Lines], np.ndarray]:

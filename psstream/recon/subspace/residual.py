@@ -6,7 +6,6 @@ next to none. Over a short run of frames it needs only a few temporal components
 it one more small solve with a merged operator.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -19,7 +18,6 @@ from psstream.recon.frames import Lines
 from psstream.recon.kernel.blur import blur
 from psstream.recon.steps import completed
 from psstream.recon.subspace.prior import MODEL_ERROR
-from psstream.recon.threads import in_parallel
 
 # The correction's variance over the left-over power.
 _GAIN = 6.0
@@ -46,9 +44,6 @@ _ITERATIONS_IN_A_HOP = 2
 # What the hops so far count for in the next one's excess.
 _FADING, _SLOW_FADING = 0.6, 0.9
 _FRAMES_AT_ONCE = 32
-# A nudge's few steps cannot even out a prior that varies much, so it follows the motion only to this
-# power. A costly encoding takes just one.
-_SOFTENING, _COSTLY_SOFTENING = 0.6, 0.25
 
 
 @dataclass(frozen=True)
@@ -97,11 +92,6 @@ class Motion:
         """Where a correction is expected, (row, column), with a mean of 1."""
         return (self.power / (self.power.mean() + 1e-30) + _EVERYWHERE) / (1 + _EVERYWHERE)
 
-    def softened(self, encoding: Encoding) -> np.ndarray:
-        """Give `where` as `Encoding.nudge` takes it."""
-        where = self.where ** (_COSTLY_SOFTENING if encoding.costly else _SOFTENING)
-        return (where / where.mean()).astype(np.float32)
-
     @property
     def reach(self) -> int:
         """The frames on either side whose readouts still tell about a frame's correction."""
@@ -128,10 +118,6 @@ class Correction:
         What the subspace leaves over of each frame's readouts, after that of `n_before` earlier frames.
     excess
         See `Encoding.excess`.
-    hurried
-        Whether to leave out fine detail, if that saves time.
-    nudged
-        Whether each frame then takes a step on its own readouts, which few iterations leave unfitted.
     """
 
     encoding: Encoding
@@ -142,8 +128,6 @@ class Correction:
     iterations: int
     n_before: int = 0
     slow_share: float = 0.0
-    hurried: bool = False
-    nudged: bool = False
     _last: tuple[int, np.ndarray | None] = field(default=(-1, None), init=False, repr=False)
 
     def __call__(self, frames: np.ndarray, numbers: range) -> None:
@@ -160,13 +144,10 @@ class Correction:
     def _solve(self, start: int) -> np.ndarray | None:
         encoding, first = self.encoding, max(0, start - self.motion.reach)
         left_over = self.left_over[first : start + _FRAMES_AT_ONCE + self.motion.reach]
-        where, coarse = self.motion.where, encoding.coarser() if self.hurried else None
-        if coarse:
-            encoding, where, left_over = coarse.encoding, where[::2, ::2], list(map(coarse.lines, left_over))
         vectors = _temporal_components(len(left_over), self.motion.span, self.slow_share)
         phi, identity = encoding.phi(left_over, vectors), np.eye(vectors.shape[1])
         variance = _GAIN * len(encoding.maps) * float(self.excess.mean()) + 1e-12
-        weights = (self.noise**2 + MODEL_ERROR**2) / variance / where
+        weights = (self.noise**2 + MODEL_ERROR**2) / variance / self.motion.where
         least, size = quantile(weights[::2, ::2], _LEAST), encoding.size(phi)
         # Where the prior far outweighs the data nothing would come of it, and the solver passes over zeros.
         active = _NEGLIGIBLE * weights.min(0) < size
@@ -184,13 +165,7 @@ class Correction:
             tolerance=0,
             most_iterations=self.iterations,
         )
-        images = coarse.enlarged(images) if coarse else images
-        frames = combine(vectors[start - first : start - first + _FRAMES_AT_ONCE], images)
-        if self.nudged:
-            where, noise = self.motion.softened(self.encoding), math.hypot(self.noise, MODEL_ERROR)
-            pairs = zip(frames, self.left_over[start:], strict=False)
-            frames += np.array(in_parallel(lambda pair: self.encoding.nudge(*pair, where, noise), pairs))
-        return frames
+        return combine(vectors[start - first : start - first + _FRAMES_AT_ONCE], images)
 
 
 class Corrector:
@@ -212,17 +187,20 @@ class Corrector:
         """Take these frames as the ones before the next hop, in the place of the last hop's."""
         self._before, self._columns = left_over, columns
 
-    def correction(
-        self, encoding: Encoding, left_over: list[Lines], motion: Motion, hurried: bool, nudged: bool
-    ) -> Correction:
-        """Take note of a hop, and give its correction, which costs nothing until it is used."""
-        excess, before = np.zeros_like(self._excess), self._before
+    def note(self, encoding: Encoding, left_over: list[Lines]) -> None:
+        """Count a hop's left-overs towards the excess."""
+        excess = np.zeros_like(self._excess)
         excess[encoding.columns] = encoding.excess(left_over, self._noise)
-        if encoding.columns != self._columns:
-            before = [_moved(lines, self._columns, encoding.columns, len(excess)) for lines in before]
-        self._columns = encoding.columns
         self._excess = excess + _FADING * (self._excess - excess)
         self.lasting_excess = excess + _SLOW_FADING * (self.lasting_excess - excess)
+
+    def correction(self, encoding: Encoding, left_over: list[Lines], motion: Motion) -> Correction:
+        """Take note of a hop, and give its correction, which costs nothing until it is used."""
+        self.note(encoding, left_over)
+        before = self._before
+        if encoding.columns != self._columns:
+            before = [_moved(lines, self._columns, encoding.columns, len(self._excess)) for lines in before]
+        self._columns = encoding.columns
         run = before + left_over
         self._before = run[-motion.reach :]
         return Correction(
@@ -234,8 +212,6 @@ class Corrector:
             _ITERATIONS_IN_A_HOP,
             len(before),
             _SLOW_SHARE,
-            hurried,
-            nudged,
         )
 
 

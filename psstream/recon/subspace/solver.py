@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psstream.recon.encoding.coefficients import by_parts, combine, energy_of, weighed
-from psstream.recon.encoding.interface import Convergence, Preconditioner
+from psstream.recon.encoding.interface import Convergence, Encoding, Preconditioner
 from psstream.recon.frames import Lines
 from psstream.recon.steps import completed
 from psstream.recon.subspace.system import System, psi_of
@@ -31,26 +31,40 @@ class Penalty:
     pull: np.ndarray | None = None
 
 
-class Solver:
-    """Holds U and its residual, so that further frames and further iterations cost only themselves.
+class Fit:
+    """A movie V·U with its encoding, to which further rows of V may be added.
 
     Attributes
     ----------
     coefficients
-        U, complex64 (component, row, column), which changes in place.
+        U, complex64 (component, row, column).
     vectors
         V, (frame, component), with a row for each frame added since.
     """
 
+    def __init__(self, encoding: Encoding, vectors: np.ndarray, coefficients: np.ndarray) -> None:
+        self.encoding, self.vectors, self.coefficients = encoding, vectors, coefficients
+
+    def left_over(self, readouts: Sequence[Lines], vectors: np.ndarray) -> list[Lines]:
+        """Give what the frames with these rows of V leave over of their readouts."""
+        return self.encoding.left_over(vectors, self.coefficients, readouts)
+
+    def extend(self, vectors: np.ndarray) -> None:
+        """Note further frames' rows of V alone, which is all that carrying U into a new basis needs."""
+        self.vectors = np.concatenate([self.vectors, vectors])
+
+
+class Solver(Fit):
+    """Holds the residual too, so that more frames and iterations cost only themselves. U changes in place."""
+
     def __init__(self, system: System, penalty: Penalty, start: np.ndarray | None) -> None:
-        self.encoding, self.vectors = system.encoding, system.basis.vectors
+        super().__init__(system.encoding, system.basis.vectors, np.zeros_like(system.right_side))
         self._regularisation, self._tolerance = penalty.regularisation, penalty.tolerance
         self._inverse, shape = penalty.inverse, system.right_side.shape
         self._weights, self._scales = by_parts(penalty.weights, shape), by_parts(penalty.scales, shape)
         self._phi = system.phi + penalty.regularisation * system.psi
         self._residual = system.right_side + (0 if penalty.pull is None else penalty.pull)
         self._energy = min(energy_of(self._residual), system.energy_at_heart)
-        self.coefficients = np.zeros(shape, np.complex64)
         if start is not None:
             self.coefficients[:] = start
             self._residual -= self.encoding.operator(self._phi)(self.coefficients)
@@ -65,10 +79,6 @@ class Solver:
         narrow._energy *= narrow.coefficients.size / self.coefficients.size
         return narrow
 
-    def left_over(self, readouts: Sequence[Lines], vectors: np.ndarray) -> list[Lines]:
-        """Give what the frames with these rows of V leave over of their readouts."""
-        return self.encoding.left_over(vectors, self.coefficients, readouts)
-
     def add(self, left_over: Sequence[Lines], vectors: np.ndarray) -> None:
         """Add further frames in the basis that stands, given what the present U leaves over of them."""
         penalty = self._regularisation * psi_of(np.concatenate([self.vectors[-1:], vectors]))
@@ -77,10 +87,6 @@ class Solver:
         self.encoding.add(self._phi, left_over, vectors)
         self._phi += penalty
         self.extend(vectors)
-
-    def extend(self, vectors: np.ndarray) -> None:
-        """Note further frames' rows of V alone, which is all that carrying U into a new basis needs."""
-        self.vectors = np.concatenate([self.vectors, vectors])
 
     def improve(self, most_iterations: int, share: float = 1.0) -> Convergence:
         """Iterate where the residual is above the tolerance, on at most `share` of the image."""

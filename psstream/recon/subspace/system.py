@@ -1,7 +1,7 @@
 """The partial separable model's normal equations, (SᴴFᴴΦFS + λΨ)·U = Aᴴy, and their solution."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,6 +76,12 @@ class Movie:
 
     def __len__(self) -> int:
         return len(self.images if self.vectors is None else self.vectors)
+
+    def without_last(self, n_frames: int) -> "Movie":
+        """Leave out one or more frames at the end."""
+        if self.vectors is None:
+            return replace(self, images=self.images[:-n_frames])
+        return replace(self, vectors=self.vectors[:-n_frames])
 
     def frames(self, which: slice = slice(None)) -> np.ndarray:
         """Give complex64 (frame, row, column)."""

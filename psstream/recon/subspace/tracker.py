@@ -1,7 +1,8 @@
 """Follows one series as it arrives, at two rates.
 
 Each hop updates the SVD, adds its readouts to Φ and to CG's residual in the basis that stands, iterates,
-and makes its frames. Now and then a renewal, spread over several hops, brings in the SVD's new basis.
+and makes its frames. Now and then a renewal, spread over several hops, brings in the SVD's new basis. Where
+that would cost too much, a hop follows its frames one by one, and Φ and CG are the renewals' alone.
 """
 
 import math
@@ -11,7 +12,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from psstream.recon.encoding.coefficients import combine
 from psstream.recon.encoding.interface import Convergence
 from psstream.recon.frames import Frame, Lines, navigators_of, smooth_in_time
 from psstream.recon.method import Method
@@ -19,16 +19,16 @@ from psstream.recon.preparation.average import Layout, average_for
 from psstream.recon.preparation.calibration import Levels
 from psstream.recon.steps import Steps, completed
 from psstream.recon.subspace import learning
+from psstream.recon.subspace.budget import Budget
 from psstream.recon.subspace.change import Change
+from psstream.recon.subspace.following import HURRIED, Followed, Follower, Ground, followed
 from psstream.recon.subspace.history import History
 from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
-from psstream.recon.subspace.nudging import Nudger
 from psstream.recon.subspace.predictor import FRAMES_REMEMBERED, Predictor
 from psstream.recon.subspace.renewal import Renewer, Standing
 from psstream.recon.subspace.residual import Corrector
-from psstream.recon.subspace.rules import MOST_RANK
-from psstream.recon.subspace.solver import Solver
-from psstream.recon.subspace.system import Movie, Sampling, System
+from psstream.recon.subspace.starting import First, Starter
+from psstream.recon.subspace.system import Movie, Sampling
 
 # The older a scan is, the less a second of it teaches. Renewals are this many seconds apart at an age of
 # one second, and further by a power of the age, up to a limit.
@@ -38,11 +38,6 @@ _ALL_COLUMNS_SECONDS = 4.0
 # A renewal has about this many steps, and is spread over this share of the time to the next.
 _STEPS, _SPREAD = 9, 0.5
 _HOP_ITERATIONS = 1
-# Of a renewal, and of one whose new components must at once show frames that only navigators have seen.
-_SETTLING_ITERATIONS, _PRESSING_ITERATIONS = 1, 5
-# Where iterations are costly: the highest rank, that for images of more pixels than this, and the fewest
-# hops from one renewal to the next.
-_COSTLY_RANK, _LARGE_RANK, _LARGE_PIXELS, _COSTLY_HOPS = 24, 16, 128 * 128, 6
 # Without navigators, a young basis lacks so much that each hop is worth a renewal of its own.
 _YOUNG_SECONDS = 3.5
 # With them, so is a hop that has this much of some component, over all the frames before it.
@@ -79,6 +74,12 @@ class Plan:
     predicting: bool = False
     overlap: int = 0
 
+    def weight(self, sampling: Sampling) -> float:
+        """Give λ."""
+        if self.regularisation is not None:
+            return self.regularisation
+        return self.method.stream_factor * self.method.regularisation(sampling)
+
 
 @dataclass
 class _Renewal:
@@ -96,55 +97,51 @@ class Tracker:
         self._levels, self._plan, self._rules = levels, plan, plan.method.rules
         self._navigated = len(first.navigator) > 0
         self.history = History(average_for(layout, first))
-        predicting = plan.predicting or self._rules.adaptive or not self._navigated
-        self._renewer = Renewer(self._rules, self._weight, levels.noise, predicting)
         self._renewal: _Renewal | None = None
         self._change: Change | None = None
+        self._follower = Follower(levels.noise, plan.overlap)
+        # The whole image of the last frame, if it has been made, in the maps that stand.
+        self._last: np.ndarray | None = None
         self._newest: deque[np.ndarray] = deque(maxlen=math.ceil(_LONGEST_SECONDS / plan.frame_seconds))
 
     def start(self, frames: Sequence[Frame], following: np.ndarray | None) -> tuple[Movie, np.ndarray]:
         """Solve the first frames from nothing. Gives them, and each one's misfit."""
-        history, noise, refine = self.history, self._levels.noise, self._plan.method.refine
+        history, noise = self.history, self._levels.noise
         history.add(frames, len(frames))
-        encoding, readouts, sampling = (
-            history.encoding(self._rules.adaptive),
-            history.readouts,
-            history.sampling(),
+        encoding, readouts = history.encoding(self._rules.adaptive), history.readouts
+        sampling, self._complex_basis = history.sampling(), encoding.complex_basis
+        self.budget, self.misfit = Budget.of(encoding, self._navigated), Misfit(encoding, readouts, noise)
+        predicting = self._plan.predicting or self._rules.adaptive or not self._navigated
+        self._renewer = Renewer(self._rules, self._plan.weight, noise, predicting, self.budget)
+        self._most_rank = self._plan.rank or min(self._rules.most_rank, self.budget.most_rank)
+        rank, weight = self._rank(), self._plan.weight(sampling)
+        starter = Starter(
+            history, encoding, self._plan.method, self.budget, noise, weight, rank, self._most_rank
         )
-        self._complex_basis, self._costly = encoding.complex_basis, encoding.costly
-        self._large = self._hurried = self._costly and math.prod(encoding.shape) > _LARGE_PIXELS
-        self._nudged = self._costly and not self._hurried
-        costly_rank = _LARGE_RANK if self._hurried else _COSTLY_RANK
-        self._most_rank = self._plan.rank or min(
-            self._rules.most_rank, costly_rank if self._costly else MOST_RANK
-        )
-        rank, weight, start = self._rank(), self._weight(sampling), None
         if self._navigated:
-            history.describe(self._features(frames, None, following), self._most_rank)
+            first = starter.from_navigators(self._features(frames, None, following))
         else:
-            movie = learning.learn(encoding, readouts, noise, sampling, rank, encoding.costly)[1]
-            images = learning.corrected(movie, encoding, readouts, noise, self._hurried).frames()
-            history.describe(learning.features_of(encoding.shown(images)), self._most_rank)
-            start = combine(history.basis.vectors[:, :rank].T, images)
-        system = completed(System.of(history.basis.leading(rank), readouts, encoding, noise, sampling))
-        assert refine is not None
-        movie = refine(system, weight, start)
-        assert movie.convergence is not None
-        left_over = encoding.left_over(system.basis.vectors, movie.images, readouts)
-        self._misfit, self._corrector = (
-            Misfit(encoding, readouts, noise),
-            Corrector(noise, encoding.excess(left_over, noise)),
-        )
-        penalty = completed(
-            self._rules.penalty(system, weight, movie.images.copy(), self._corrector.lasting_excess)
-        )
-        solver = Solver(system, penalty, movie.images)
-        self._adopt(self._renewer.standing(history, system, solver, weight, movie.convergence))
+            first = starter.from_frames()
+        basis, self._corrector = history.basis.leading(rank), Corrector(noise, first.excess)
+        self.standing = self._renewer.standing(history, basis, sampling, first.fit, first.convergence)
         self._renewed = history.stop
+        self._adopt(self.standing)
+        n_fitted = len(basis.values) if first.sketch is None else 0
+        return self._shown(self._first_movie(first)), self.misfit.fitted(readouts, first.left_over, n_fitted)
+
+    def _first_movie(self, first: First) -> Movie:
+        """Take the first frames' residual step, in the way that the later ones will go on with."""
+        ground, vectors, noise = self.standing.ground(), first.fit.vectors, self._levels.noise
+        if ground and self.budget.frame_by_frame:
+            images = first.sketch
+            if images is None:
+                images = followed(ground, vectors, self.history.readouts, noise)[0]
+            self._last = images[-1].copy()
+            if self._rules.adaptive:
+                return Movie(images, None, first.convergence)
         columns = self.standing.solver.encoding.columns
-        narrow = [replace(lines, data=lines.data[..., columns]) for lines in left_over]
-        movie = self._movie(system.basis.vectors, narrow, movie.convergence)
-        return self._shown(movie), self._misfit.fitted(readouts, left_over, len(movie.images))
+        narrow = [replace(lines, data=lines.data[..., columns]) for lines in first.left_over]
+        return self._movie(vectors, narrow, first.convergence)
 
     def advance(
         self,
@@ -152,80 +149,88 @@ class Tracker:
         following: np.ndarray | None,
         iterate: bool = True,
         correct: bool = True,
-        nudge: bool = True,
+        known: Sequence[Followed] = (),
     ) -> tuple[Movie, np.ndarray]:
         """Add a hop's frames. Gives them, until the next call, and each one's misfit from before it was used.
 
-        The movie begins with the plan's `overlap`, as far as the history reaches.
+        The movie begins with the plan's `overlap`, as far as it is at hand.
 
         Parameters
         ----------
         following
             The navigator after these frames, if it has arrived.
-        iterate, correct, nudge
-            False to save time by leaving out CG and the residual step's fine detail, all of that step, or
-            the nudge with which a costly encoding ends it.
+        iterate, correct
+            False to save time by leaving out CG, or as much of the residual step as can be spared.
+        known
+            The first of these frames, if another follower has made them already.
         """
-        history, readouts = self.history, [frame.imaging for frame in frames]
-        # A small image's residual step is cheap, and the basis would suffer for any saving there.
-        self._hurried = self._large and not iterate
-        self._nudged = self._costly and (nudge or not self._large)
-        vectors = self._predictor.rows(frames)
-        left_over = self.standing.solver.left_over(readouts, vectors)
-        misfits = self._misfit.following(readouts, left_over)
+        history, solver = self.history, self.standing.solver
+        readouts, vectors = [frame.imaging for frame in frames], self._rows(frames, known)
+        made = None
+        # Without navigators, a hop that gets no CG lacks more than one small solve could make up.
+        is_followed = self.budget.frame_by_frame or not (self._navigated or iterate)
+        if is_followed and (ground := self.standing.ground()):
+            self._follower.stand_on(ground, solver.vectors[-1:], self._last)
+            made, each = self._follower.run(vectors, readouts, 1.0 if correct else HURRIED, known)
+            left_over, unforeseen = [one.left_over for one in each], [one.unforeseen for one in each]
+            self._corrector.note(solver.encoding, left_over)
+            self._corrector.follow(left_over[-ground.motion.reach :], solver.encoding.columns)
+        else:
+            unforeseen = left_over = solver.left_over(readouts, vectors)
+        misfits = self.misfit.following(readouts, unforeseen)
         most, surprised = self._watch(frames, misfits)
-        at_once = not self._rules.adaptive or most < self._plan.history or (surprised and iterate)
         before = history.frames[-1].navigator.data
+        at_once = not self._rules.adaptive or most < self._plan.history or (surprised and iterate)
         history.add(frames, most)
         young = self._age_seconds() < _YOUNG_SECONDS
         if self._navigated:
+            if made is not None:
+                self._remember(made, len(readouts))
             self._describe(readouts, self._features(frames, before, following))
             if at_once or (iterate and young and np.linalg.norm(vectors, 2) ** 2 > _MUCH_THAT_IS_NEW):
-                self.standing.solver.extend(vectors)
-                return self._after_renewal(readouts), misfits
-        solver = self.standing.solver
-        if iterate:
-            solver.add(left_over, vectors)
-            convergence = self.standing.improve(_HOP_ITERATIONS, _ALL_COLUMNS_SECONDS / self._age_seconds())
+                solver.extend(vectors)
+                return self._after_renewal(len(readouts)), misfits
+        if iterate and not self.budget.frame_by_frame:
+            share = _ALL_COLUMNS_SECONDS / self._age_seconds()
+            convergence = self.standing.improve(left_over, vectors, _HOP_ITERATIONS, share)
         else:
             # The next renewal takes these readouts in.
             solver.extend(vectors)
             convergence = replace(self.standing.convergence, iterations=0)
-        if self._plan.overlap:
-            movie = self._remade(len(readouts), convergence, [] if convergence.iterations else left_over)
+        if made is not None:
+            movie = Movie(made, None, self.standing.convergence)
         else:
             if convergence.iterations:
                 left_over = solver.left_over(readouts, vectors)
             movie = self._movie(vectors, left_over, convergence)
+            movie = movie if correct else replace(movie, correct=None)
         if not self._navigated:
-            images = (movie if correct else replace(movie, correct=None)).frames()
-            for _ in range(min(len(images) - len(readouts), len(self._newest))):
-                self._newest.pop()
-            self._newest.extend(images)
+            images = movie.frames()
+            self._remember(images, len(readouts))
             self._describe(readouts, learning.features_of(solver.encoding.shown(images[-len(readouts) :])))
-            # A young basis that waits would let bright fat's change fall on the heart.
-            if at_once or (young and (iterate or (self._costly and not self._large))):
-                return self._after_renewal(readouts), misfits
-        return self._shown(movie if correct else replace(movie, correct=None)), misfits
+            # A young basis that waits would let bright fat's change fall on the heart. Merged hops,
+            # as after the first solve, are so far from it that they are worth a renewal however late.
+            if at_once or (young and (iterate or len(frames) > self._plan.hop)):
+                return self._after_renewal(len(readouts)), misfits
+        return self._shown(movie), misfits
 
     def coefficients(self) -> np.ndarray:
         """Copy the picture's part of U, for the standing model."""
         return self.standing.encoding.shown(self.standing.coefficients).copy()
 
-    def nudger(self) -> Nudger | None:
-        """Give what makes better live frames than the model alone, if anything does."""
-        encoding, motion = self.standing.solver.encoding, self.standing.motion
-        if self._navigated or not (self._rules.adaptive and motion):
+    def ground(self) -> Ground | None:
+        """Give a solution that stays as it is, if following it makes better live frames."""
+        ground = self.standing.ground()
+        if not (ground and self._rules.adaptive):
             return None
-        return Nudger(encoding, self.standing.coefficients.copy(), motion, self._levels.noise)
+        if self.budget.frame_by_frame:
+            return ground
+        return None if self._navigated else replace(ground, coefficients=ground.coefficients.copy())
 
     def steps_due(self, n_hops: int = 1) -> int:
         """Count the steps of renewal that fall to the last hops."""
-        period = (
-            min(_FIRST_SECONDS * self._age_seconds() ** _SLOWING, _LONGEST_SECONDS) / self._plan.frame_seconds
-        )
-        if self._costly:
-            period = max(period, _COSTLY_HOPS * self._plan.hop)
+        seconds = min(_FIRST_SECONDS * self._age_seconds() ** _SLOWING, _LONGEST_SECONDS)
+        period = max(seconds, self.budget.shortest_seconds) / self._plan.frame_seconds
         if self._renewal is None and self.history.stop - self._renewed < max(period, 1):
             return 0
         return math.ceil(n_hops * _STEPS * self._plan.hop / max(1.0, _SPREAD * period))
@@ -233,13 +238,24 @@ class Tracker:
     def step(self) -> bool:
         """Take a step of renewal, and say whether there are more."""
         if self._renewal is None:
-            self._begin_renewal()
+            self._begin_renewal(self.budget.iterations)
             return True
         try:
             next(self._renewal.steps)
         except StopIteration as end:
             self._adopt(end.value)
         return self._renewal is not None
+
+    @property
+    def is_renewing(self) -> bool:
+        return self._renewal is not None
+
+    def renew_without_solving(self) -> None:
+        """Bring in the new basis now, in the place of a renewal. The frames must have been followed."""
+        self._renewed = self.history.stop
+        self._adopt(
+            self._renewer.without_solving(self.history, self._rank(), self.standing, list(self._newest))
+        )
 
     def _age_seconds(self) -> float:
         """Give the time for which the scan has been as it is now, as far as the history reaches."""
@@ -251,10 +267,6 @@ class Tracker:
             self._rules.rank_for(self.history.sampling(), self._navigated), self._most_rank
         )
 
-    def _weight(self, sampling: Sampling) -> float:
-        method, chosen = self._plan.method, self._plan.regularisation
-        return method.stream_factor * method.regularisation(sampling) if chosen is None else chosen
-
     def _features(
         self, frames: Sequence[Frame], before: np.ndarray | None, after: np.ndarray | None
     ) -> np.ndarray:
@@ -264,12 +276,28 @@ class Tracker:
         weight = self._levels.smoothing_for(len(self.history), self._rank())
         return smooth_in_time(navigators, weight, before, after).view(np.float32)
 
+    def _rows(self, frames: Sequence[Frame], known: Sequence[Followed]) -> np.ndarray:
+        """Give the frames' rows of V. Those of finished images need no fit to readouts."""
+        if self._navigated or not known:
+            return self._predictor.rows(frames)
+        images = self.standing.encoding.shown(np.array([frame.image for frame in known]))
+        rows = self.standing.model.basis.predict(learning.features_of(images))
+        rest = frames[len(known) :]
+        return np.concatenate([rows, self._predictor.rows(rest)]) if rest else rows
+
+    def _remember(self, images: np.ndarray, n_new: int) -> None:
+        """Keep a hop's whole images for the next renewal. The overlap's replace their first making."""
+        for _ in range(min(len(images) - n_new, len(self._newest))):
+            self._newest.pop()
+        self._newest.extend(images)
+        self._last = images[-1]
+
     def _describe(self, readouts: list[Lines], features: np.ndarray) -> None:
         self.history.describe(features, self._most_rank)
         if self._renewal:
             self._renewal.since += zip(readouts, features, strict=True)
 
-    def _begin_renewal(self, iterations: int = _SETTLING_ITERATIONS) -> _Renewal:
+    def _begin_renewal(self, iterations: int) -> _Renewal:
         since: list[tuple[Lines, np.ndarray]] = []
         steps = self._renewer.renew(
             self.history,
@@ -280,36 +308,34 @@ class Tracker:
             list(self._newest),
             iterations if self._rules.adaptive else self._rules.most_iterations,
         )
-        self._newest.clear()
         self._renewal, self._renewed = _Renewal(steps, since), self.history.stop
         # The first step reads the history, which must be the one that `since` follows.
         next(steps)
         return self._renewal
 
-    def _after_renewal(self, readouts: list[Lines]) -> Movie:
-        """Renew at once, and give the newest frames."""
-        renewal = self._begin_renewal(_PRESSING_ITERATIONS if self._navigated else _SETTLING_ITERATIONS)
+    def _after_renewal(self, n_new: int) -> Movie:
+        """Renew at once, and give the newest frames and the overlap afresh."""
+        budget, n_given = self.budget, min(n_new + self._plan.overlap, len(self.history))
+        renewal = self._begin_renewal(budget.pressing_iterations if self._navigated else budget.iterations)
         self._adopt(completed(renewal.steps))
-        solver, convergence = self.standing.solver, self.standing.convergence
-        if not self._rules.adaptive:
-            vectors = solver.vectors[-len(readouts) - self._plan.overlap :]
-            return self._shown(Movie(self.standing.coefficients, vectors, convergence))
-        return self._shown(self._remade(len(readouts), convergence))
-
-    def _remade(self, n_new: int, convergence: Convergence, known: Sequence[Lines] = ()) -> Movie:
-        """Make the newest frames and the overlap, with fresh left-overs but for the last, `known` ones."""
-        solver, motion = self.standing.solver, self.standing.motion
-        assert motion is not None
-        n_given = min(n_new + self._plan.overlap, len(self.history))
-        n_read = min(n_given + (1 if self._plan.overlap else motion.reach), len(self.history))
-        readouts = [self.history.frames[place].imaging for place in range(-n_read, -len(known))]
-        fresh = solver.left_over(readouts, solver.vectors[-n_read:][: len(readouts)]) if readouts else []
-        left_over = [*fresh, *known]
+        solver, motion, convergence = self.standing.solver, self.standing.motion, self.standing.convergence
+        if not (self._rules.adaptive and motion):
+            return self._shown(Movie(self.standing.coefficients, solver.vectors[-n_given:], convergence))
+        n_read = min(n_given + motion.reach, len(self.history))
+        readouts = [self.history.frames[place].imaging for place in range(-n_read, 0)]
+        left_over = solver.left_over(readouts, solver.vectors[-n_read:])
         self._corrector.follow(left_over[:-n_given], solver.encoding.columns)
-        return self._movie(solver.vectors[-n_given:], left_over[-n_given:], convergence)
+        return self._shown(self._movie(solver.vectors[-n_given:], left_over[-n_given:], convergence))
 
     def _adopt(self, standing: Standing) -> None:
-        self.standing, self._renewal = standing, None
+        old, self.standing, self._renewal = self.standing, standing, None
+        # The frames that came while it was made are in the old maps, and not yet in U.
+        since = list(self._newest)[max(0, len(self._newest) - self.history.stop + self._renewed) :]
+        self._newest.clear()
+        if self._last is not None:
+            self._last = standing.encoding.carried(self._last[None], old.encoding)[0]
+        if since:
+            self._newest.extend(standing.encoding.carried(np.array(since), old.encoding))
         recent = [
             self.history.frames[place] for place in range(-min(FRAMES_REMEMBERED, len(self.history)), 0)
         ]
@@ -330,17 +356,13 @@ class Tracker:
         n_since = self.history.stop + len(frames) - change.frame
         if n_since >= plan.warm_up:
             self._change = None
-            if plan.shortening and change.lasts(frames, self._misfit):
+            if plan.shortening and change.lasts(frames, self.misfit):
                 return min(n_since, plan.history), False
         return plan.history, False
 
     def _movie(self, vectors: np.ndarray, left_over: list[Lines], convergence: Convergence) -> Movie:
         solver, motion = self.standing.solver, self.standing.motion
-        correction = (
-            None
-            if motion is None
-            else self._corrector.correction(solver.encoding, left_over, motion, self._hurried, self._nudged)
-        )
+        correction = self._corrector.correction(solver.encoding, left_over, motion) if motion else None
         return Movie(self.standing.coefficients, vectors, convergence, correction)
 
     def _shown(self, movie: Movie) -> Movie:
