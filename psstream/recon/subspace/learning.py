@@ -90,18 +90,24 @@ def learn(
     encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling, rank: int
 ) -> tuple[System, Movie]:
     """Find the system of frames without navigators, and its solution with the learned prior."""
+    weight = SHARE_OF_PAPER_LAMBDA * sampling.paper_lambda()
+    if encoding.costly and len(readouts) * encoding.maps[0].nbytes < _MOST_BYTES_HELD:
+        # Spokes and arms cross the centre in every frame, so one pass finds what the rounds would.
+        sketch = Movie(sketched(encoding, readouts, noise, sampling, 1.0)[0])
+        system, start = rebased(sketch, encoding, readouts, noise, sampling, rank)
+        return system, relearn(system, weight, start, 1)
     movie = _without_motion(encoding, readouts, noise, sampling)
     for share in _ROUNDS:
         movie = corrected(movie, encoding, readouts, noise)
         system, start = rebased(movie, encoding, readouts, noise, sampling, max(1, round(share * rank)))
-        movie = relearn(system, SHARE_OF_PAPER_LAMBDA * sampling.paper_lambda(), start, 1)
+        movie = relearn(system, weight, start, 1)
     return system, movie
 
 
 def sketched(
     encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling, effort: float
 ) -> tuple[np.ndarray, list[Followed]]:
-    """Make frames without navigators in one pass, for a stream that goes on learning; see `followed`."""
+    """Make frames without navigators in one pass, from a movie without motion; see `followed`."""
     movie = _without_motion(encoding, readouts, noise, sampling)
     assert movie.vectors is not None
     # Until it is known where things move, bright tissue is expected to change most.
