@@ -68,7 +68,9 @@ class Recorded:
             for number, readout in enumerate(self.readouts[first : first + size], frame * size):
                 stamp, counter = scan.time_stamp(number), n_ahead + number
                 header = replace(readout.header, acquisition_time_stamp=stamp, scan_counter=counter)
-                yield mrd.Acquisition(header, readout.data)
+                if not scan.plan.n_navigators:
+                    header.idx = replace(header.idx, repetition=frame % 65536)
+                yield replace(readout, header=header)
 
 
 @dataclass

@@ -93,8 +93,12 @@ def comb(bench: Bench) -> None:
 
 def memory(bench: Bench) -> None:
     """Memory along one unpaced scan of the paper's case, which goes to and fro through a shorter one."""
-    cine, seconds = next(iter(bench.cines)), 60 * bench.arguments.minutes
-    recorded = bench.record(cine, bench.plan(*PAPERS_MATRIX, seconds=bench.seconds))
+    recorded = bench.record(next(iter(bench.cines)), bench.plan(*PAPERS_MATRIX, seconds=bench.seconds))
+    memory_along(recorded, 60 * bench.arguments.minutes)
+
+
+def memory_along(recorded: Recorded, seconds: float) -> None:
+    """Print the peak memory at some points of an unpaced scan that goes to and fro through a recorded one."""
     marks = {recorded.between(0, share * seconds).stop - 1: share * seconds for share in (0.1, 0.2, 0.5, 1)}
     peaks = {}
     with serve() as server:

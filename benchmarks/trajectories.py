@@ -16,7 +16,7 @@ import numpy as np
 from bart import read_array, write_spokes
 from harness import play, serve
 from scans import CROP, TUNING, Bench, Recorded, run_sections
-from speed import peak_mebibytes, spread
+from speed import memory_along, peak_mebibytes, spread
 from tables import head, row
 from total_variation import best_result, problem_of
 
@@ -25,7 +25,7 @@ from psstream.lab.plan import USUAL_PROTOCOLS
 
 # rtnlinv starts from nothing, and is scored once it has settled.
 SETTLING_FRAMES = 10
-SIZES = (("radial", 128), ("radial", 160), ("radial", 192), ("spiral", 128), ("spiral", 160))
+SIZES = (("radial", 96), ("radial", 128), ("radial", 192), ("spiral", 96), ("spiral", 128), ("spiral", 160))
 
 
 def recorded_for(bench: Bench, cine: str, kind: str, side: int, **options: float) -> Recorded:
@@ -77,7 +77,9 @@ def stream(bench: Bench) -> None:
 
 def sizes(bench: Bench) -> None:
     """What keeps pace on two cores, and the memory half way through and at the end."""
-    head("scan", "window latency, ms", "live latency, ms", "hops merged", "hops without CG", "peak memory")
+    head(
+        "scan", "window latency, ms", "live latency, ms", "hops merged", "renewals without CG", "peak memory"
+    )
     for kind, side in SIZES:
         recorded, peaks = recorded_for(bench, next(iter(bench.cines)), kind, side, seconds=bench.seconds), []
         with serve() as server:
@@ -93,6 +95,12 @@ def sizes(bench: Bench) -> None:
         delays = (spread(played.latencies_ms(output)) for output in ("window", "live"))
         spared = played.status["given_up"].get("iterations", 0)
         row(f"{kind} {recorded.scan.n_rows}", *delays, played.status["merged_hops"], spared, memory)
+
+
+def memory(bench: Bench) -> None:
+    """Memory along an unpaced 160 × 160 radial scan, which gives up nothing."""
+    recorded = recorded_for(bench, next(iter(bench.cines)), "radial", 160, seconds=bench.seconds)
+    memory_along(recorded, 60 * bench.arguments.minutes)
 
 
 def final(bench: Bench) -> None:
@@ -122,4 +130,7 @@ if __name__ == "__main__":
     os.sched_setaffinity(0, cores[:2])
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=90, help="that BART is scored on (default: 90)")
-    run_sections(parser, {section.__name__: section for section in (stream, sizes, final)}, TUNING[:1])
+    parser.add_argument("--minutes", type=float, default=2, help="of the memory section's scan (default: 2)")
+    run_sections(
+        parser, {section.__name__: section for section in (stream, sizes, memory, final)}, TUNING[:1]
+    )

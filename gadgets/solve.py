@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from psstream.gadgets import settings
+from psstream.gadgets.deadline import Deadline
 from psstream.gadgets.doubts import Doubts
 from psstream.gadgets.handover import Handover
 from psstream.gadgets.items import Moved, Pause, Series, Turn
@@ -28,13 +29,7 @@ from psstream.recon.warm_up import warm_up
 _POOR_RESIDUAL, _MANY_ITERATIONS = 0.02, 20
 _MOST_HISTORY_BYTES = 128 << 20
 _SECONDS_KEPT_IN_A_PAUSE = 6.0
-# In hops: how late a turn may begin before it goes without CG, and without the residual step.
-_LATE_FOR_ITERATIONS, _LATE_FOR_CORRECTION = 0.3, 1.0
-# Frames that are followed one by one may be later, since a step of their renewal takes longer than a hop.
-_LATE_FOR_FOLLOWING_SECONDS = 1.0
 _OVERLAP = 2
-# A renewal that never ended would cost more than late frames do.
-_MOST_PUTTINGS_OFF = 2
 
 
 @dataclass
@@ -42,13 +37,12 @@ class _Series:
     """A paused series has no tracker: its last readouts are far smaller, and enough to resume from."""
 
     doubts: Doubts
+    deadline: Deadline
     tracker: Tracker | None = None
     renderer: Renderer | None = None
     window: Withheld | None = None
     handover: Handover | None = None
     paused: list[Frame] = field(default_factory=list)
-    n_put_off: int = 0
-    live_is_hurried: bool = False
 
     def finish(self) -> Iterator[object]:
         if self.window:
@@ -84,7 +78,8 @@ class Solve(Gadget):
     def process(self, item: Turn | Pause | Moved) -> Iterator[object]:
         if isinstance(item, Turn):
             doubts = Doubts(self.scan.report, " and ".join(self._outputs) + " frames")
-            yield from self._turn(self._series.setdefault(item.hop.series.key, _Series(doubts)), item)
+            fresh = _Series(doubts, Deadline(self.scan.report))
+            yield from self._turn(self._series.setdefault(item.hop.series.key, fresh), item)
         elif state := self._series.get(item.key):
             yield from state.finish()
             if isinstance(item, Moved):
@@ -115,12 +110,11 @@ class Solve(Gadget):
                 # Renewals would keep every core busy, and live frames queue for one.
                 give_way()
         else:
-            iterate, correct = self._effort(state.tracker, turn)
             known = state.handover.take(stamp.index for stamp in stamps) if state.handover else []
-            state.live_is_hurried = any(frame.effort < 1 for frame in known)
-            movie, misfits = state.tracker.advance(
-                frames, hop.following, iterate and not state.live_is_hurried, correct, known
-            )
+            # The other methods are the paper's, and have nothing to give up.
+            adapts = self._method.rules and self._method.rules.adaptive
+            iterate, correct = state.deadline.effort(state.tracker, turn, known) if adapts else (True, True)
+            movie, misfits = state.tracker.advance(frames, hop.following, iterate, correct, known)
         tracker, standing, misfits = state.tracker, state.tracker.standing, misfits[-len(stamps) :]
         state.renderer = state.renderer or Renderer(
             series, standing.sampling, flicker_period(series, self._method, [one.imaging for one in frames])
@@ -146,7 +140,7 @@ class Solve(Gadget):
             yield from state.window.pictures(stamps, movie, misfits, used)
         yield from state.doubts.add(stamps, misfits)
         if not is_first:
-            self._keep_up(state, tracker, turn)
+            state.deadline.keep_up(tracker, turn)
 
     def _start(self, series: Series, frame: Frame) -> Tracker:
         chosen, rules = self.scan.settings, self._method.rules
@@ -173,38 +167,6 @@ class Solve(Gadget):
         )
         return Tracker(series.layout, series.levels, plan, frame)
 
-    def _effort(self, tracker: Tracker, turn: Turn) -> tuple[bool, bool]:
-        """Say whether there is time for CG, and for all of the residual step."""
-        rules, series, late = self._method.rules, turn.hop.series, time.monotonic() - turn.due
-        if not (rules and rules.adaptive):
-            return True, True
-        iterate = late < _LATE_FOR_ITERATIONS * series.hop_seconds
-        is_followed = tracker.budget.frame_by_frame or not series.navigated
-        correct = late < (
-            _LATE_FOR_FOLLOWING_SECONDS if is_followed else _LATE_FOR_CORRECTION * series.hop_seconds
-        )
-        if not (iterate or tracker.budget.frame_by_frame):
-            self.scan.report.tally("given_up", "iterations")
-        if not correct:
-            self.scan.report.tally("given_up", "residual step")
-        return iterate, correct
-
-    def _keep_up(self, state: _Series, tracker: Tracker, turn: Turn) -> None:
-        """Use the time until the next hop ends for a share of the renewal."""
-        series = turn.hop.series
-        n_hops = -(-len(turn.hop.frames) // series.hop)
-        for _ in range(tracker.steps_due(n_hops)):
-            if tracker.budget.frame_by_frame and _has_no_time_to_solve(state, tracker, turn):
-                self.scan.report.tally("given_up", "iterations")
-                return tracker.renew_without_solving()
-            if time.monotonic() > turn.following and state.n_put_off < _MOST_PUTTINGS_OFF:
-                state.n_put_off += 1
-                self.scan.report.tally("given_up", "renewal")
-                return
-            state.n_put_off = 0
-            if not tracker.step():
-                return
-
     def _report(self, series: Series, tracker: Tracker) -> dict[str, object]:
         """Update the status, and give the values that `auto` took."""
         rank, seconds = len(tracker.standing.model.basis.values), len(tracker.history) * series.frame_seconds
@@ -212,14 +174,6 @@ class Solve(Gadget):
         self.scan.report.update(rank=rank, history_s=seconds)
         taken = {"rank": rank, "lambda": tracker.standing.regularisation, "hop": series.hop_seconds}
         return used_by(self.scan, series, taken | {"history": round(seconds, 1)})
-
-
-def _has_no_time_to_solve(state: _Series, tracker: Tracker, turn: Turn) -> bool:
-    """Say whether a renewal must do without Φ and CG. One that has begun is given longer."""
-    late = time.monotonic() - turn.following
-    if tracker.is_renewing:
-        return late > _LATE_FOR_FOLLOWING_SECONDS
-    return state.live_is_hurried or late > turn.hop.series.hop_seconds
 
 
 def used_by(scan: Scan, series: Series, taken: dict[str, float]) -> dict[str, object]:

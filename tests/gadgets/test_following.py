@@ -108,6 +108,21 @@ def test_a_large_image_starts_from_its_sketch(monkeypatch):
     assert moving(window, scan) > wanted - 1.5
 
 
+def test_a_frame_that_loses_all_but_its_navigator_costs_no_other():
+    scan, lost = scan_of("navigated"), 45
+    messages = list(scan.messages())
+    for readout in messages[-8 * (N_FRAMES - lost) :][scan.plan.n_navigators : 8]:
+        readout.data = np.full_like(readout.data, np.nan)
+    for images, clean in zip(
+        run(scan, messages, rank="auto", output="window,live")[0], on_time("navigated"), strict=True
+    ):
+        assert frame_numbers(images) == list(range(N_FRAMES))
+        got, wanted = (
+            score_heart(pixels(one)[lost + 3 :], scan.truth[lost + 3 :]) for one in (images, clean)
+        )
+        assert got.moving_psnr > wanted.moving_psnr - 1
+
+
 def test_a_live_frame_is_judged_by_its_own_readouts():
     scan, spoiled = scan_of("radial"), 50
     messages = list(scan.messages())

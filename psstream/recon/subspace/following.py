@@ -66,6 +66,8 @@ class Followed:
         What they added, in the columns that move.
     lasted
         The share of the last frame's correction that they bore out.
+    effort
+        See `Follower.frame`.
     """
 
     image: np.ndarray
@@ -92,7 +94,7 @@ class Follower:
 
     def __init__(self, noise: float, overlap: int = 0) -> None:
         self._noise = math.hypot(noise, MODEL_ERROR)
-        self._last: np.ndarray | None = None
+        self._last: Followed | None = None
         self._changes: np.ndarray | None = None
         self._before: deque[Followed] = deque(maxlen=overlap)
 
@@ -103,15 +105,10 @@ class Follower:
         """
         if self._last is not None:
             old = self.ground
-            if last is None:
-                last = (
-                    self._last
-                    if old.whole is ground.whole
-                    else ground.whole.carried(self._last[None], old.whole)[0]
-                )
+            last = self._last.image_in(ground.whole) if last is None else last
             if old.encoding.columns != ground.encoding.columns or old.whole.shape != ground.whole.shape:
                 self._changes = None
-        self.ground, self._last, self._usual = ground, last, _with_mean_of_one(np.sqrt(ground.motion.where))
+        self.ground, self._usual = ground, _with_mean_of_one(np.sqrt(ground.motion.where))
         self._correction = None
         if last is not None:
             self._correction = (last - combine(vector, ground.coefficients)[0])[:, ground.encoding.columns]
@@ -138,8 +135,8 @@ class Follower:
             self._changes = power if self._changes is None else power + _CHANGE_FADING * self._changes
         self._correction = correction + change
         moving += self._correction
-        self._last = image
-        return Followed(image, self.ground.whole, left_over, rest, change, lasted, effort)
+        self._last = Followed(image, self.ground.whole, left_over, rest, change, lasted, effort)
+        return self._last
 
     def foreseen(self, vector: np.ndarray) -> np.ndarray:
         """Give the whole image of the next frame from its row of V alone."""
