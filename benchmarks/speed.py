@@ -9,6 +9,7 @@ after the first image has come. It is given as median / 99% / worst.
 import argparse
 import os
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from tables import head, row
 from psstream import mrd
 from psstream.lab import simulate
 
-PAPERS_MATRIX = (150, 150)
+PAPERS_MATRIX, TURNS = (150, 150), 3
 COLUMNS = ("unpaced speed", "window latency, ms", "live latency, ms", "hops merged", "peak memory")
 Readouts = Callable[[], Iterable[mrd.Acquisition]]
 
@@ -62,14 +63,36 @@ def spread(delays: Sequence[float] | np.ndarray) -> str:
 
 
 def stream(bench: Bench) -> None:
-    """The paper's case, on two cores and on one."""
-    head("cine", "version", "cores", *COLUMNS)
+    """The paper's case, at scanner pace, on two cores and on one."""
+    head("cine", "version", "cores", *COLUMNS[1:])
     for cine in bench.cines:
         recorded = bench.record(cine, bench.plan(*PAPERS_MATRIX, seconds=bench.seconds))
         for n_cores in (2, 1):
             for version, python in bench.pythons.items():
-                cells = timed(python, n_cores, recorded, recorded.readouts.copy, unpaced=n_cores == 2)
-                row(cine, version, n_cores, *cells)
+                cells = timed(python, n_cores, recorded, recorded.readouts.copy, unpaced=False)
+                row(cine, version, n_cores, *cells[1:])
+
+
+def unpaced(bench: Bench) -> None:
+    """The same as fast as it goes. The versions take turns, since a shared machine's speed drifts."""
+    head("cine", "cores", *(f"{version}, each run" for version in bench.pythons), "ratio of medians")
+    for cine in bench.cines:
+        recorded = bench.record(cine, bench.plan(*PAPERS_MATRIX, seconds=bench.seconds))
+        cores = sorted(os.sched_getaffinity(0))
+        for n_cores in (2, 1):
+            with ExitStack() as stack:
+                servers = [
+                    stack.enter_context(serve(python=python, cores=cores[:n_cores]))
+                    for python in bench.pythons.values()
+                ]
+                stack.enter_context(pinned(cores[n_cores:]))
+                seconds = [
+                    [play(server, recorded.scan, recorded.readouts).seconds for server in servers]
+                    for _ in range(TURNS)
+                ]
+            speeds = bench.seconds / np.transpose(seconds)
+            runs = (", ".join(f"{speed:.2f}" for speed in version) for version in speeds)
+            row(cine, n_cores, *runs, f"{np.median(speeds[-1]) / np.median(speeds[0]):.2f}")
 
 
 def large(bench: Bench) -> None:
@@ -134,5 +157,5 @@ if __name__ == "__main__":
         "--minutes", type=float, default=10, help="of the memory section's scan (default: 10)"
     )
     parser.add_argument("--no-bart", action="store_true", help="leave BART out of rivals; it takes a minute")
-    sections = {section.__name__: section for section in (stream, large, comb, memory, rivals)}
+    sections = {section.__name__: section for section in (stream, unpaced, large, comb, memory, rivals)}
     run_sections(parser, sections, TUNING[:1])

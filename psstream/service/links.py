@@ -22,6 +22,7 @@ _MOST_UNSENT_IN_SYSTEM = 64 << 10
 _SPACING_SECONDS = 0.001
 _UNSPACED_MESSAGES = 8
 _FLOWING_SECONDS = 0.1
+_HOLD_SECONDS = 0.02
 # Python's own objects around a queued message; it bounds the number of tiny ones.
 _OVERHEAD_BYTES = 512
 _PATIENCE_WHEN_STOPPING_SECONDS = 3.0
@@ -79,6 +80,9 @@ class Link(Protocol):
         Urgent messages keep their own order, and may overtake others that have not begun to leave.
         """
 
+    def hold(self) -> None:
+        """Let the next urgent message wait a moment for another, unless such messages have begun to leave."""
+
     def has_unsent(self) -> bool:
         """Say whether anything is waiting for the peer to read."""
 
@@ -113,7 +117,8 @@ class SocketLink:
         # The queue whose first message has left in part, and must leave whole before any other.
         self._begun: deque[_Unsent] | None = None
         self._n_queued_bytes = 0
-        self._last_urgent = self._next_ordinary = -math.inf
+        self._last_urgent = self._next_ordinary = self._held_until = -math.inf
+        self._holding = self._is_flowing = False
         self._has_pusher = False
         self._more_to_read = False
         self._last_progress = 0.0
@@ -140,11 +145,16 @@ class SocketLink:
             self._n_queued_bytes += len(data) + _OVERHEAD_BYTES
             if urgent:
                 self._last_urgent = time.monotonic()
-            if urgent or self.broken or not self._has_pusher:
+                self._held_until = self._last_urgent + _HOLD_SECONDS if self._holding else -math.inf
+                self._holding = False
+            if (urgent and not self._pause()) or self.broken or not self._has_pusher:
                 self._push()
             if self.has_unsent() and not self._has_pusher:
                 threading.Thread(target=self._push_all, name="psstream-send", daemon=True).start()
                 self._has_pusher = True
+
+    def hold(self) -> None:
+        self._holding = not self._is_flowing
 
     def has_unsent(self) -> bool:
         return bool(self._urgent or self._ordinary)
@@ -176,6 +186,8 @@ class SocketLink:
     def _pause(self) -> float:
         """Give the seconds for which the next message must still wait."""
         now = time.monotonic()
+        if now < self._held_until and not self.broken:
+            return self._held_until - now
         if self.broken or self._begun or self._urgent or now - self._last_urgent > _FLOWING_SECONDS:
             return 0
         return max(0, self._next_ordinary - now)
@@ -193,6 +205,7 @@ class SocketLink:
                 continue
             now = self._last_progress = time.monotonic()
             self._n_queued_bytes -= n_sent
+            self._is_flowing |= queue is self._urgent
             if n_sent < len(data):
                 queue[0], self._begun = (data[n_sent:], done), queue
                 break
@@ -246,6 +259,9 @@ class PipeLink:
                     self.broken = f"the output cannot be written: {error.strerror}"
         if done:
             done()
+
+    def hold(self) -> None:
+        pass
 
     def has_unsent(self) -> bool:
         return False

@@ -17,6 +17,8 @@ from psstream.service.request import Request
 
 _Data = mrd.Acquisition | mrd.Waveform
 
+_ON_TIME_SECONDS = 0.015
+
 _log = logging.getLogger(__name__)
 
 
@@ -216,6 +218,9 @@ class Session:
         if self._request.config.external and item.image.data.dtype == "int16":
             raise ConfigError("Gadgetron cannot read int16 images from an external module")
         encoded = mrd.encode(item.image)
+        if item.kind == "live" and (item.warming_up or time.monotonic() - item.arrived > _ON_TIME_SECONDS):
+            # Once images have begun to come, none should be late for the making of older ones.
+            self._link.hold()
         self._link.send(encoded, partial(self._report.delivered, item), urgent=item.kind == "live")
         self._engine.monitor.image_sent(self._report, item, encoded)
         self._recorder.save(item.image, header_xml)

@@ -5,6 +5,7 @@ import socket
 import threading
 
 import numpy as np
+import pytest
 
 from psstream import mrd
 from psstream.pipeline import Output
@@ -92,3 +93,19 @@ def test_a_burst_is_spaced_out_only_while_live_frames_flow(monkeypatch):
         link.send(b"L", urgent=True)
         link.finish_sending()
         assert (early + theirs.makefile("rb").read()).count(b"w") == 30
+
+
+def test_the_first_live_frames_leave_together_and_later_ones_are_never_held(monkeypatch):
+    monkeypatch.setattr(links, "_HOLD_SECONDS", 3600)
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        link = links.SocketLink(ours, 1 << 20, PATIENCE, threading.Event())
+        for _ in range(5):
+            link.hold()
+            link.send(b"o", urgent=True)
+        with pytest.raises(BlockingIOError):
+            theirs.recv(100, socket.MSG_DONTWAIT)
+        link.send(b"L", urgent=True)
+        link.hold()
+        link.send(b"M", urgent=True)
+        assert theirs.recv(100) == b"oooooLM"
