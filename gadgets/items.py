@@ -84,6 +84,12 @@ class Series:
     def key(self) -> SeriesKey:
         return self.first.key
 
+    def ended(self, stamp: Stamp) -> float:
+        """Say when a frame was over, on `time.monotonic`: as it came, or later in too fast a replay."""
+        return (
+            max(stamp.arrived, self.first.arrived + stamp.seconds - self.first.seconds) + self.frame_seconds
+        )
+
     def frames_in(self, seconds: float) -> int:
         """Count the frames in a stretch of time; at least one."""
         return max(1, round(seconds / self.frame_seconds))

@@ -142,7 +142,7 @@ class Live(Gadget):
         if not (self.scan.settings["catchup"] and solution.ground):
             return 1.0
         frame_seconds = solution.renderer.series.frame_seconds
-        waited = time.monotonic() - cue.stamp.arrived - frame_seconds
+        waited = time.monotonic() - solution.renderer.series.ended(cue.stamp)
         if waited < _LATE and series.usual_seconds < _MOST_OF_A_FRAME * frame_seconds:
             return 1.0
         if cue.stamp.index % solution.renderer.series.hop == 0:

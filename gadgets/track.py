@@ -98,6 +98,4 @@ class Track(Gadget):
 
 
 def _ended(hop: Hop, place: int) -> float:
-    """Say when one of a hop's frames was over: as it arrived, or later if the scan is replayed too fast."""
-    first, last = hop.series.first, hop.frames[place].stamp
-    return max(last.arrived, first.arrived + last.seconds - first.seconds) + hop.series.frame_seconds
+    return hop.series.ended(hop.frames[place].stamp)
