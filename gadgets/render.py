@@ -100,10 +100,11 @@ class Solution:
         Of the frames of its hop.
     recent
         The basis of the history up to `last`, which the heart rate is read from.
-    ground, misfit
-        Where live frames take a residual step of their own: what that starts from, and what judges them.
-    frames
-        With the first solution, its own frames, if they are better than U and V make them.
+    ground
+        What live frames start from, where they take a residual step of their own.
+    misfit, frames
+        With the first solution only: what judges such frames, and its own frames, if they are better than U
+        and V make them.
     handover
         Where the solver would like the live frames to be left, if anywhere.
     """
@@ -122,4 +123,5 @@ class Solution:
 
     @property
     def nbytes(self) -> int:
-        return 0 if self.coefficients is None else self.coefficients.nbytes * (2 if self.ground else 1)
+        held = self.ground.coefficients if self.ground else self.coefficients
+        return 0 if held is None else held.nbytes

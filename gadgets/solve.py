@@ -77,9 +77,10 @@ class Solve(Gadget):
 
     def process(self, item: Turn | Pause | Moved) -> Iterator[object]:
         if isinstance(item, Turn):
-            doubts = Doubts(self.scan.report, " and ".join(self._outputs) + " frames")
-            fresh = _Series(doubts, Deadline(self.scan.report))
-            yield from self._turn(self._series.setdefault(item.hop.series.key, fresh), item)
+            if (key := item.hop.series.key) not in self._series:
+                doubts = Doubts(self.scan.report, " and ".join(self._outputs) + " frames")
+                self._series[key] = _Series(doubts, Deadline(self.scan.report))
+            yield from self._turn(self._series[key], item)
         elif state := self._series.get(item.key):
             yield from state.finish()
             if isinstance(item, Moved):
@@ -125,12 +126,10 @@ class Solve(Gadget):
             state.renderer, standing.model, None, stamps[-1], misfits, used, tracker.history.basis
         )
         if "live" in self._outputs:
-            solution = replace(
-                solution,
-                coefficients=tracker.coefficients(),
-                ground=tracker.ground(),
-                handover=state.handover,
-            )
+            ground = tracker.ground()
+            # A ground holds a U that stays as it is, so that needs no second copy.
+            coefficients = ground.whole.shown(ground.coefficients) if ground else tracker.coefficients()
+            solution = replace(solution, coefficients=coefficients, ground=ground, handover=state.handover)
             if is_first:
                 made = movie.images if movie.vectors is None else None
                 solution = replace(solution, misfit=tracker.misfit.afresh(), frames=made)

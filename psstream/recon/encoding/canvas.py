@@ -92,5 +92,5 @@ def _rings(radii: np.ndarray, radius: float) -> np.ndarray:
 
 
 def fast_length(least: int) -> int:
-    """Find the next length that has no prime factor above 5, and is still even when halved."""
+    """Find the next multiple of 4 that has no prime factor above 5."""
     return 4 * scipy.fft.next_fast_len(-(-least // 4), real=True)

@@ -164,10 +164,9 @@ class Cartesian:
         """Give the samples of one (row, column) at these readouts' rows."""
         return self._forward(image[None], *_rows_of([lines]))
 
-    def share_in(self, left_over: Lines, samples: np.ndarray) -> float:
-        """Give the multiple of other samples that comes nearest, each row weighed by its share of k-space."""
-        weighted = samples * self.evening_weights(left_over).astype(np.float32)[:, None, None]
-        return float(np.vdot(weighted, left_over.data).real / (np.vdot(weighted, samples).real + 1e-30))
+    def sample_weights(self, lines: Lines) -> np.ndarray:
+        """Give each row's share of k-space, (line, 1, 1)."""
+        return self.evening_weights(lines).astype(np.float32)[:, None, None]
 
     def unseen(self, image: np.ndarray, lines: Lines) -> np.ndarray:
         """Take out what each coil shows of (row, column) at these readouts' rows."""

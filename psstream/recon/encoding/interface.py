@@ -190,8 +190,8 @@ class Encoding(Protocol):
     def predicted(self, image: np.ndarray, lines: Lines) -> np.ndarray:
         """Give the samples of one (row, column) where these readouts lie."""
 
-    def share_in(self, left_over: Lines, samples: np.ndarray) -> float:
-        """Give the multiple of other samples that comes nearest, with all parts of k-space counting alike."""
+    def sample_weights(self, lines: Lines) -> np.ndarray:
+        """Give factors for the samples, on any scale, with which all parts of k-space count alike."""
 
     def nudge(self, left_over: Lines, where: np.ndarray, noise: float, effort: float) -> np.ndarray:
         """Find a change to one frame, (row, column), that explains what is left over of its readouts.

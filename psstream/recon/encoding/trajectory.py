@@ -185,10 +185,9 @@ class Trajectory:
         """Give the samples of one (row, column) along these readouts, roughly."""
         return self._rough.forward(image, path_of(lines))
 
-    def share_in(self, left_over: Lines, samples: np.ndarray) -> float:
-        """Give the multiple of other samples that comes nearest, each weighed by its area."""
-        weighted = samples * self._areas_of(left_over)[:, None]
-        return float(np.vdot(weighted, left_over.data).real / (np.vdot(weighted, samples).real + 1e-30))
+    def sample_weights(self, lines: Lines) -> np.ndarray:
+        """Give each sample's area, (readout, 1, sample)."""
+        return self._areas_of(lines)[:, None]
 
     def nudge(self, left_over: Lines, where: np.ndarray, noise: float, effort: float) -> np.ndarray:
         """Find a change to one frame by a few steps of CG, with no Φ; crowded samples count for less."""
@@ -258,7 +257,7 @@ class Trajectory:
 
     @cached_property
     def _rough(self) -> Transform:
-        """The transform for corrections, which are small beside the image."""
+        """The transform for following frames and fitting their rows of V, where speed counts for more."""
         return Transform(self.maps * np.float32(self._canvas.scale), rough=True)
 
     @cached_property

@@ -125,7 +125,9 @@ class Follower:
         if self._correction is not None and len(lines):
             # These readouts had no part in the last correction, so they are a fair test of it.
             predicted = encoding.predicted(self._correction, lines)
-            lasted = float(np.clip(encoding.share_in(rest, predicted), 0, 1))
+            weighted = predicted * encoding.sample_weights(lines)
+            share = np.vdot(weighted, rest.data).real / (np.vdot(weighted, predicted).real + 1e-30)
+            lasted = float(np.clip(share, 0, 1))
             correction = self._correction * np.float32(lasted)
             rest = replace(rest, data=rest.data - np.float32(lasted) * predicted)
         change = np.zeros_like(moving)
