@@ -1,20 +1,25 @@
 """Holds each series through its warm-up, calibrates on it, and from then on compresses the coils."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from psstream.acquisition.coverage import THIN, check_coverage
 from psstream.acquisition.timing import frame_seconds
 from psstream.gadgets import settings
 from psstream.gadgets.grid import Grid
 from psstream.gadgets.holding import Holding
-from psstream.gadgets.items import Gathered, Moved, Pause, Series, Whitened
+from psstream.gadgets.isolation import Isolation, named
+from psstream.gadgets.items import ChannelsLost, Gathered, Moved, Pause, Series, Whitened
 from psstream.pipeline import Gadget, Navigator, Notice, Scan, SeriesKey
 from psstream.recon.encoding.canvas import Canvas, fast_length
 from psstream.recon.frames import Frame
 from psstream.recon.machine import require_memory
 from psstream.recon.method import get_method, subspace_memory
 from psstream.recon.preparation.calibration import Calibration, virtual_coils
+from psstream.recon.preparation.channel_watch import ChannelWatch
 from psstream.recon.subspace.rules import MOST_RANK
 from psstream.recon.threads import limit_blas
 
@@ -27,9 +32,13 @@ _ENOUGH_SECONDS = 1.0
 
 
 @dataclass
-class _WarmUp:
+class _Series:
+    """`items` and `n_imaging` are those of the warm-up, which ends with a `calibration`."""
+
     items: list[Navigator | Gathered] = field(default_factory=list)
     n_imaging: int = 0
+    calibration: Calibration | None = None
+    watch: ChannelWatch | None = None
 
 
 class Compress(Gadget):
@@ -49,11 +58,12 @@ class Compress(Gadget):
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
         limit_blas()
-        self._whitened = False
+        self._whitening: np.ndarray | None = None
         self._n_series = 0
-        self._warming: dict[SeriesKey, _WarmUp] = {}
-        self._calibrations: dict[SeriesKey, Calibration] = {}
+        self._series: dict[SeriesKey, _Series] = defaultdict(_Series)
+        self._failed_channels: set[int] = set()
         self._holding = Holding("the warm-up", "lower the setting warmup")
+        self._isolation = Isolation()
 
     def process(self, item: Grid | Whitened | Navigator | Gathered | Pause | Moved) -> Iterator[object]:
         if isinstance(item, Grid):
@@ -61,58 +71,70 @@ class Compress(Gadget):
             if not item.is_cartesian:
                 get_method(self.scan.settings["method"]).require_trajectories()
         elif isinstance(item, Whitened):
-            self._whitened = True
+            self._whitening = item.matrix
         elif isinstance(item, Moved):
-            yield from self._leave(item.key)
+            yield from self._end_warm_up(item.key)
+            del self._series[item.key]
+            self._isolation.forgive(item.key)
             yield item
         elif isinstance(item, Pause):
             # A slice of a stack may be over before its warm-up is, and should not wait for the last slice.
-            if item.key in self._warming and self._warming[item.key].n_imaging >= self._grid.n_lines:
-                yield from self._calibrate(item.key)
+            if self._series[item.key].n_imaging >= self._grid.n_lines:
+                yield from self._end_warm_up(item.key)
             yield item
-        elif isinstance(item, Navigator) and not settings.streamed(self.scan.settings):
-            return
-        elif item.stamp.key in self._calibrations:
-            yield self._compressed(item)
-        else:
-            warm_up = self._warming.setdefault(item.stamp.key, _WarmUp())
-            warm_up.items.append(item)
-            self._holding.add(item.nbytes)
-            if isinstance(item, Gathered):
-                warm_up.n_imaging += len(item.frame.imaging)
-                share = warm_up.n_imaging / (self.scan.settings["warmup"] * self._grid.n_lines)
-                if not self._grid.is_cartesian:
-                    lasted = (item.stamp.seconds - warm_up.items[0].stamp.seconds) / _ENOUGH_SECONDS
-                    share = max(share, min(2 * share, lasted))
-                self.scan.report.update(warmup=min(share, 1.0))
-                if share >= 1:
-                    yield from self._calibrate(item.stamp.key)
+        elif isinstance(item, Gathered) or settings.streamed(self.scan.settings):
+            yield from self._isolation.guarded(item.stamp.key, self._take(self._series[item.stamp.key], item))
 
     def finish(self) -> Iterator[object]:
-        failure = None
-        for key in list(self._warming):
-            try:
-                yield from self._calibrate(key)
-            except ValueError as error:
-                failure = failure or error
-        if failure:
-            raise failure
+        for key in self._series:
+            yield from self._end_warm_up(key)
+        self._isolation.conclude()
 
-    def _leave(self, key: SeriesKey) -> Iterator[object]:
-        """End the series of a slice that has moved. If it is unusable, that must not cost the next one."""
-        try:
-            if key in self._warming:
-                yield from self._calibrate(key)
-        except ValueError as error:
-            yield Notice("warning", f"the frames before slice {key.slice} moved give no images: {error}")
-        self._calibrations.pop(key, None)
+    def _take(self, state: _Series, item: Navigator | Gathered) -> Iterator[object]:
+        if isinstance(item, Gathered):
+            yield from self._watch(state, item)
+        if state.calibration:
+            yield _compressed(item, state.calibration)
+            return
+        state.items.append(item)
+        self._holding.add(item.nbytes)
+        if isinstance(item, Gathered):
+            state.n_imaging += len(item.frame.imaging)
+            share = state.n_imaging / (self.scan.settings["warmup"] * self._grid.n_lines)
+            if not self._grid.is_cartesian:
+                lasted = (item.stamp.seconds - state.items[0].stamp.seconds) / _ENOUGH_SECONDS
+                share = max(share, min(2 * share, lasted))
+            self.scan.report.update(warmup=min(share, 1.0))
+            if share >= 1:
+                yield from self._calibrate(state)
 
-    def _calibrate(self, key: SeriesKey) -> Iterator[object]:
-        warm_up = self._warming.pop(key)
-        for item in warm_up.items:
+    def _watch(self, state: _Series, item: Gathered) -> Iterator[object]:
+        """Go on without each channel that fails in this frame."""
+        stamp = item.stamp
+        state.watch = state.watch or ChannelWatch(self._grid.rows.solved, item.frame, self._whitening)
+        failing = state.watch.failing(item.frame, stamp.seconds)
+        if news := sorted(set(failing) - self._failed_channels):
+            self._failed_channels.update(news)
+            yield Notice(
+                "warning",
+                f"channels that fail or change their gain at frame {stamp.index} of {named(stamp.key)} "
+                f"({stamp.seconds:.1f} s) are left out, counted from 0: {_listed(news)}; the images are "
+                "darker near those coils; check them and their plugs",
+            )
+        if failing and state.calibration:
+            state.calibration, carry = state.calibration.without(state.watch.projector())
+            yield ChannelsLost(stamp.key, carry)
+
+    def _end_warm_up(self, key: SeriesKey) -> Iterator[object]:
+        if self._series[key].items:
+            yield from self._isolation.guarded(key, self._calibrate(self._series[key]))
+
+    def _calibrate(self, state: _Series) -> Iterator[object]:
+        items, state.items = state.items, []
+        for item in items:
             self._holding.release(item.nbytes)
-        gathered = [item for item in warm_up.items if isinstance(item, Gathered)]
-        if not gathered:
+        gathered = [item for item in items if isinstance(item, Gathered)]
+        if not (gathered and state.watch):
             return
         frames, chosen = [item.frame for item in gathered], self.scan.settings
         n_coils = min(
@@ -122,7 +144,12 @@ class Compress(Gadget):
         if text := self._coverage(frames):
             yield Notice("warning", text)
         calibration = Calibration(
-            frames, self._grid.rows.solved, n_coils, self._whitened, self._grid.columns.solved
+            frames,
+            self._grid.rows.solved,
+            n_coils,
+            self._whitening is not None,
+            self._grid.columns.solved,
+            state.watch.projector(),
         )
         if isinstance(calibration.layout, Canvas):
             yield from self._check_canvas(calibration.layout, n_coils)
@@ -130,7 +157,7 @@ class Compress(Gadget):
         starts = [item.stamp.seconds for item in gathered]
         seconds = frame_seconds(self.scan.header, starts, len(frames[0].imaging))
         navigated = len(frames[0].navigator) > 0
-        self._calibrations[key] = calibration
+        state.calibration = calibration
         self.scan.report.update(frame_rate=1 / seconds, warmup=1.0)
         yield Series(
             self._n_series,
@@ -146,8 +173,8 @@ class Compress(Gadget):
             calibration.evening() if chosen["shading"] == "even" else None,
         )
         self._n_series += 1
-        for item in warm_up.items:
-            yield self._compressed(item)
+        for item in items:
+            yield _compressed(item, calibration)
 
     def _hop(self, seconds: float, navigated: bool) -> int:
         chosen, rules = self.scan.settings["hop"], get_method(self.scan.settings["method"]).rules
@@ -179,11 +206,10 @@ class Compress(Gadget):
     def _check_noise(self, calibration: Calibration) -> Iterator[Notice]:
         channels = calibration.channels
         # Those that a noise scan showed to be dead have been told of.
-        if channels.dead and not self._whitened:
+        if (dead := sorted(set(channels.dead) - self._failed_channels)) and self._whitening is None:
             yield Notice(
                 "warning",
-                f"dead channels are left out, counted from 0: {_listed(channels.dead)}; "
-                "check the coil's plugs",
+                f"dead channels are left out, counted from 0: {_listed(dead)}; check the coil's plugs",
             )
         if channels.loud:
             text = (
@@ -193,18 +219,18 @@ class Compress(Gadget):
             yield Notice("warning", text)
         elif channels.unequal:
             yield Notice("info", "the channels' noise differs, and was evened out as the readouts show it")
-        if self._whitened and not calibration.levels.noise_measured:
+        if self._whitening is not None and not calibration.levels.noise_measured:
             yield Notice(
                 "warning",
                 "the noise scan's level does not match the data's, so it is estimated instead; "
                 "measure the noise again, with this scan's coils and gain",
             )
 
-    def _compressed(self, item: Navigator | Gathered) -> Navigator | Gathered:
-        calibration = self._calibrations[item.stamp.key]
-        if isinstance(item, Navigator):
-            return Navigator(item.stamp, calibration.compress(item.data))
-        return Gathered(item.stamp, calibration.apply(item.frame, item.stamp.index))
+
+def _compressed(item: Navigator | Gathered, calibration: Calibration) -> Navigator | Gathered:
+    if isinstance(item, Navigator):
+        return Navigator(item.stamp, calibration.compress(item.data))
+    return Gathered(item.stamp, calibration.apply(item.frame, item.stamp.index))
 
 
 def _listed(channels: list[int]) -> str:

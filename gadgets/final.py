@@ -9,10 +9,13 @@ from dataclasses import replace
 from itertools import islice, pairwise
 from typing import BinaryIO
 
+import numpy as np
+
 from psstream.gadgets import settings
 from psstream.gadgets.cine import Beats
 from psstream.gadgets.doubts import Doubts
-from psstream.gadgets.items import Gathered, Lately, Series
+from psstream.gadgets.isolation import Isolation
+from psstream.gadgets.items import ChannelsLost, Gathered, Lately, Series
 from psstream.gadgets.render import Renderer, Solution, flicker_period
 from psstream.gadgets.solve import report_solve, used_by
 from psstream.gadgets.vitals import Vitals
@@ -20,6 +23,7 @@ from psstream.mrd import Waveform
 from psstream.pipeline import Gadget, Notice, Scan, SeriesKey
 from psstream.recon import Problem, get_method
 from psstream.recon.changes import sudden_changes
+from psstream.recon.preparation.coils import remixed
 from psstream.recon.subspace.rules import PAPERS_RANK
 
 # A longer scan is solved in equal parts. One basis gains nothing from more frames than this anyway.
@@ -29,11 +33,18 @@ _SPOOL_MEMORY_BYTES = 16 << 20
 
 
 class _Spool:
-    """The frames of one series: the first in memory, the rest in a temporary file."""
+    """The frames of one series: the first in memory, the rest in a temporary file.
+
+    Attributes
+    ----------
+    carries
+        For each loss of channels: the frames before it, and what takes them into the coils after it.
+    """
 
     def __init__(self, series: Series) -> None:
         self.series = series
         self.n_frames = self.n_bytes = 0
+        self.carries: list[tuple[int, np.ndarray]] = []
         self._first: deque[Gathered] = deque()
         self._file: BinaryIO | None = None
 
@@ -49,6 +60,14 @@ class _Spool:
         self.n_bytes += item.nbytes
 
     def drain(self) -> Iterator[Gathered]:
+        """Give all frames, in the last frame's coils."""
+        for number, item in enumerate(self._stored()):
+            for n_before, carry in self.carries:
+                if number < n_before:
+                    item = replace(item, frame=remixed(item.frame, carry))
+            yield item
+
+    def _stored(self) -> Iterator[Gathered]:
         n_in_file = self.n_frames - len(self._first)
         while self._first:
             yield self._first.popleft()
@@ -73,7 +92,7 @@ class Final(Gadget):
     Until then it follows the heartbeat and the breathing for the status.
     """
 
-    accepts = (Series, Gathered, Lately, Solution, Waveform)
+    accepts = (Series, Gathered, ChannelsLost, Lately, Solution, Waveform)
     settings = (settings.METHOD, settings.RANK, settings.LAMBDA, settings.OUTPUT, settings.PHASES)
 
     def __init__(self, scan: Scan) -> None:
@@ -83,7 +102,9 @@ class Final(Gadget):
         self._failure: str | None = None
         self._vitals = Vitals(scan.report)
 
-    def process(self, item: Series | Gathered | Lately | Solution | Waveform) -> Iterator[object]:
+    def process(
+        self, item: Series | Gathered | ChannelsLost | Lately | Solution | Waveform
+    ) -> Iterator[object]:
         if isinstance(item, Solution):
             # Live frames wait for it.
             yield item
@@ -96,6 +117,9 @@ class Final(Gadget):
         elif isinstance(item, Series):
             self._current[item.key] = _Spool(item)
             self._spools.append(self._current[item.key])
+        elif isinstance(item, ChannelsLost):
+            spool = self._current[item.key]
+            spool.carries.append((spool.n_frames, item.carry))
         elif self._failure is None:
             try:
                 self._current[item.stamp.key].add(item)
@@ -108,23 +132,28 @@ class Final(Gadget):
                 yield Notice("warning", self._failure)
 
     def finish(self) -> Iterator[object]:
-        chosen = self.scan.settings
         self._vitals.look()
-        for spool in self._spools:
-            parts = spool.parts()
-            if len(parts) > 1:
-                yield Notice("info", f"the {spool.n_frames} final frames are solved in {len(parts)} parts")
-            frames, beats = spool.drain(), Beats(self.scan, spool.series, self._vitals)
-            doubts = Doubts(self.scan.report, "final frames", not settings.streamed(chosen))
-            for n_frames in parts:
-                if "final" in chosen["output"] or not beats.is_full:
-                    yield from self._solve_between_changes(
-                        spool.series, list(islice(frames, n_frames)), doubts, beats
-                    )
-            yield from doubts.finish()
-            yield from beats.finish(spool.n_frames)
+        isolation = Isolation("final images")
+        for spool in filter(lambda spool: spool.n_frames, self._spools):
+            isolation.forgive(spool.series.key)
+            yield from isolation.guarded(spool.series.key, self._solve_series(spool))
+        isolation.conclude()
         if self._failure:
             raise ValueError(self._failure)
+
+    def _solve_series(self, spool: _Spool) -> Iterator[object]:
+        chosen, parts = self.scan.settings, spool.parts()
+        if len(parts) > 1:
+            yield Notice("info", f"the {spool.n_frames} final frames are solved in {len(parts)} parts")
+        frames, beats = spool.drain(), Beats(self.scan, spool.series, self._vitals)
+        doubts = Doubts(self.scan.report, "final frames", not settings.streamed(chosen))
+        for n_frames in parts:
+            if "final" in chosen["output"] or not beats.is_full:
+                yield from self._solve_between_changes(
+                    spool.series, list(islice(frames, n_frames)), doubts, beats
+                )
+        yield from doubts.finish()
+        yield from beats.finish(spool.n_frames)
 
     def close(self) -> None:
         for spool in self._spools:

@@ -14,6 +14,7 @@ from psstream.acquisition.series import Event, SeriesReader
 from psstream.gadgets import scan_settings
 from psstream.gadgets.grid import Grid
 from psstream.gadgets.holding import Holding
+from psstream.gadgets.isolation import Isolation
 from psstream.gadgets.items import Gathered, Moved, Pause
 from psstream.gadgets.telling import tell
 from psstream.pipeline import OUTPUT_KINDS, Gadget, Navigator, Notice, Readout, Scan, SeriesKey, Stamp
@@ -42,6 +43,7 @@ class Gather(Gadget):
             scan.settings["delays"],
         )
         self._readers: dict[SeriesKey, SeriesReader] = {}
+        self._isolation = Isolation()
         self._n_series = 0
         # When each running series was last heard from, the longest silent first.
         self._heard: dict[SeriesKey, float] = {}
@@ -55,27 +57,25 @@ class Gather(Gadget):
             yield item
             return
         reader = self._readers.get(item.key) or self._open(item.key)
-        yield from self._items(item.key, reader.add(item))
+        yield from self._guarded(item.key, reader.add(item))
         self._heard.pop(item.key, None)
         self._heard[item.key] = item.seconds
         key, heard = next(iter(self._heard.items()))
         if item.seconds - heard > _PAUSE_SECONDS:
             del self._heard[key]
-            yield from self._items(key, self._readers[key].pause())
+            yield from self._guarded(key, self._readers[key].pause())
             yield Pause(key)
 
     def finish(self) -> Iterator[object]:
-        failures = []
         longest = max((reader.n_lines for reader in self._readers.values()), default=0)
         for key, reader in self._readers.items():
-            where = f"slice {key.slice}, contrast {key.contrast}, set {key.set}: " * (len(self._readers) > 1)
-            try:
-                yield from self._items(key, reader.finish(longest))
-            except ValueError as error:
-                # One unusable series must not cost the others their last frames.
-                failures.append(where + str(error))
-        if failures:
-            raise ValueError(failures[0])
+            yield from self._guarded(key, reader.finish(longest))
+        self._isolation.conclude()
+
+    def _guarded(self, key: SeriesKey, events: Iterator[Event]) -> Iterator[object]:
+        yield from self._isolation.guarded(key, self._items(key, events))
+        if self._isolation.has_failed(key):
+            self._readers[key].close()
 
     def _open(self, key: SeriesKey) -> SeriesReader:
         self._count_series()

@@ -14,7 +14,9 @@ from psstream.recon.preparation.calibration import Levels
 
 @dataclass(frozen=True)
 class Whitened:
-    """Says that the readouts which follow have noise of variance 1."""
+    """Says that the readouts which follow have noise of variance 1, by this (coil, channel) matrix."""
+
+    matrix: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,17 @@ class Moved:
     """Says that a slice has moved: its series is over, and its next frame is frame 0 of a new one."""
 
     key: SeriesKey
+
+
+@dataclass(frozen=True)
+class ChannelsLost:
+    """Says that a series goes on without some channels, in other virtual coils.
+
+    `carry` is (new coil, old coil, column or 1), and takes its earlier frames into those.
+    """
+
+    key: SeriesKey
+    carry: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from psstream.gadgets import settings
 from psstream.gadgets.deadline import Deadline
 from psstream.gadgets.doubts import Doubts
 from psstream.gadgets.handover import Handover
-from psstream.gadgets.items import Moved, Pause, Series, Turn
+from psstream.gadgets.isolation import Isolation
+from psstream.gadgets.items import ChannelsLost, Moved, Pause, Series, Turn
 from psstream.gadgets.render import Renderer, Solution, flicker_period
 from psstream.gadgets.settings import streamed
 from psstream.gadgets.withheld import Withheld
@@ -21,6 +22,7 @@ from psstream.recon.encoding.interface import Convergence
 from psstream.recon.encoding.spread import frames_kept
 from psstream.recon.frames import Frame
 from psstream.recon.machine import require_memory
+from psstream.recon.preparation.coils import remixed
 from psstream.recon.subspace.tracker import Plan, Tracker
 from psstream.recon.threads import give_way
 from psstream.recon.warm_up import warm_up
@@ -53,7 +55,7 @@ class _Series:
 class Solve(Gadget):
     """Emits the `Solution` for live frames, and the hop's frames if `output` has `window`."""
 
-    accepts = (Turn, Pause, Moved)
+    accepts = (Turn, Pause, Moved, ChannelsLost)
     settings = (settings.METHOD, settings.RANK, settings.LAMBDA, settings.HISTORY, settings.OUTPUT)
 
     def __init__(self, scan: Scan) -> None:
@@ -61,6 +63,7 @@ class Solve(Gadget):
         self._method = get_method(scan.settings["method"])
         self._outputs = streamed(scan.settings)
         self._series: dict[SeriesKey, _Series] = {}
+        self._isolation = Isolation("further " + " or ".join(self._outputs) + " frames")
         scan.report.update(method=self._method.name)
 
     @classmethod
@@ -75,26 +78,30 @@ class Solve(Gadget):
     def warm_up(cls) -> None:
         warm_up()
 
-    def process(self, item: Turn | Pause | Moved) -> Iterator[object]:
+    def process(self, item: Turn | Pause | Moved | ChannelsLost) -> Iterator[object]:
         if isinstance(item, Turn):
             if (key := item.hop.series.key) not in self._series:
                 doubts = Doubts(self.scan.report, " and ".join(self._outputs) + " frames")
                 self._series[key] = _Series(doubts, Deadline(self.scan.report))
-            yield from self._turn(self._series[key], item)
+            yield from self._isolation.guarded(key, self._turn(self._series[key], item))
         elif state := self._series.get(item.key):
             yield from state.finish()
             if isinstance(item, Moved):
                 del self._series[item.key]
+                self._isolation.forgive(item.key)
             elif state.tracker and state.renderer:
                 n_kept = state.renderer.series.frames_in(_SECONDS_KEPT_IN_A_PAUSE)
                 state.paused = list(state.tracker.history.frames)[-n_kept:]
                 state.tracker = state.handover = None
-        if isinstance(item, Moved):
+            if isinstance(item, ChannelsLost):
+                state.paused = [remixed(frame, item.carry) for frame in state.paused]
+        if isinstance(item, Moved | ChannelsLost):
             yield item
 
     def finish(self) -> Iterator[object]:
         for state in self._series.values():
             yield from state.finish()
+        self._isolation.conclude()
 
     def _turn(self, state: _Series, turn: Turn) -> Iterator[object]:
         began, hop, series = time.perf_counter(), turn.hop, turn.hop.series

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from psstream.gadgets import settings
-from psstream.gadgets.items import Hop, Moved, Pause, Turn
+from psstream.gadgets.items import ChannelsLost, Hop, Moved, Pause, Turn
 from psstream.pipeline import Gadget, Notice, Scan, SeriesKey
 
 # The first solve is a long one, and may cost merges on a machine that then keeps pace with ease.
@@ -20,7 +20,7 @@ _LATE_ON_A_TRAJECTORY, _HOPS_TO_GAIN = 3.0, 4
 class Track(Gadget):
     """Emits a `Turn` for each hop, or for several as one."""
 
-    accepts = (Hop, Pause, Moved)
+    accepts = (Hop, Pause, Moved, ChannelsLost)
     settings = (settings.CATCHUP,)
 
     def __init__(self, scan: Scan) -> None:
@@ -29,7 +29,7 @@ class Track(Gadget):
         self._merged_seconds = 0.0
         self._lateness: dict[SeriesKey, deque[float]] = {}
 
-    def process(self, item: Hop | Pause | Moved) -> Iterator[object]:
+    def process(self, item: Hop | Pause | Moved | ChannelsLost) -> Iterator[object]:
         if not isinstance(item, Hop):
             yield from self._release(item.key)
             yield item

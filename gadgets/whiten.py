@@ -119,7 +119,7 @@ class Whiten(Gadget):
             self.scan.header.relative_noise_bandwidth or 1
         )
         self._matrix = (whitener(noise.covariance, noise.n_samples) * gain**0.5).astype(np.complex64)
-        yield Whitened()
+        yield Whitened(self._matrix)
 
     def _own_noise(self, n_channels: int = 0) -> Generator[Notice, None, Noise | None]:
         """Give the noise with the scan's number of channels, or else with the commonest."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from psstream.gadgets import settings
-from psstream.gadgets.items import Cue, Gathered, Hop, Lately, Moved, Pause, Series
+from psstream.gadgets.items import ChannelsLost, Cue, Gathered, Hop, Lately, Moved, Pause, Series
 from psstream.pipeline import Gadget, Navigator, Scan, SeriesKey, Stamp
 from psstream.recon.frames import Frame
 
@@ -38,7 +38,7 @@ class Window(Gadget):
     Without navigators, both come as soon as a frame is whole.
     """
 
-    accepts = (Series, Navigator, Gathered, Pause, Moved)
+    accepts = (Series, Navigator, Gathered, Pause, Moved, ChannelsLost)
     settings = (settings.OUTPUT,)
 
     def __init__(self, scan: Scan) -> None:
@@ -50,7 +50,7 @@ class Window(Gadget):
         self._lately: list[Stamp] = []
         self._open: dict[SeriesKey, _Open] = {}
 
-    def process(self, item: Series | Navigator | Gathered | Pause | Moved) -> Iterator[object]:
+    def process(self, item: Series | Navigator | Gathered | Pause | Moved | ChannelsLost) -> Iterator[object]:
         if isinstance(item, Gathered):
             self._lately.append(item.stamp)
             if (
@@ -60,7 +60,7 @@ class Window(Gadget):
                 yield Lately(self._lately)
                 self._lately = []
         if not self._streams:
-            if isinstance(item, Series | Gathered):
+            if isinstance(item, Series | Gathered | ChannelsLost):
                 yield item
         elif isinstance(item, Series):
             self._open[item.key] = _Open(item)

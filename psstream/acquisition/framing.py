@@ -79,8 +79,8 @@ class Framer:
         yield from ()
 
     def flush(self) -> Iterator[Framed]:
-        """End the open frame."""
-        if self._start is not None:
+        """End the open frame. One that has lost every readout is no frame."""
+        if self._start is not None and (self._imaging or len(self._missing) < len(self._lines)):
             yield from self._announce()
             if self._announced:
                 yield Cut(self._start, self._whole_navigator(), self._imaging, list(self._reference.values()))

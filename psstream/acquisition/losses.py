@@ -10,6 +10,7 @@ from psstream.mrd import Flag
 
 _FAULTS = {
     "non-finite": "a sample is not finite; check the program that converted the data",
+    "zeros": "all its samples are zero; check the receiver, and whether the sender fills in lost readouts",
     "spike": (
         "a sample is over a hundred times the largest so far; look for sparks from loose metal or cables"
     ),
@@ -59,6 +60,7 @@ class Losses:
         self._prescan: Counter[int] = Counter()
         self._first_shapes: dict[int, tuple[int, ...]] = {}
         self._told: set[int] = set()
+        self._n_dropped_in_a_row = 0
 
     @property
     def has_skipped_many(self) -> bool:
@@ -79,17 +81,40 @@ class Losses:
         elif (self._skipped[flag] - self._prescan[flag]) % _REVIEW_EVERY == 0:
             yield from self.review(usual_shape)
 
+    def keep(self, is_navigator: bool) -> None:
+        """Count a sound readout."""
+        self.n_navigators += is_navigator
+        self.n_usable += not is_navigator
+        self._n_dropped_in_a_row = 0
+
     def drop(self, reason: str) -> Iterator[Omitted | Remark]:
         """Count a faulty readout."""
         yield Omitted("dropped", reason)
         self.faults[reason] += 1
+        self._n_dropped_in_a_row += 1
         if self.faults[reason] == 1:
             yield Remark("warning", f"a readout was dropped: {_FAULTS[reason]}")
 
     def check_progress(self) -> None:
-        """Raise if nearly every readout is faulty."""
-        if self.n_usable < _FEWEST_USABLE and self.faults.total() >= _MOST_FAULTS_AT_START:
-            raise self.nothing_usable()
+        """Raise if nearly every readout is wrongly labelled. Blank ones may be those of one slice alone."""
+        if self.n_usable < _FEWEST_USABLE:
+            n_blank = self.faults["zeros"] + self.faults["non-finite"]
+            if self.faults.total() - n_blank >= _MOST_FAULTS_AT_START:
+                raise self.nothing_usable()
+
+    def summary(self) -> Iterator[Remark]:
+        """Tell of all that was dropped, at the scan's end."""
+        if self.faults:
+            counts = ", ".join(f"{count} {reason}" for reason, count in self.faults.items())
+            yield Remark(
+                "warning", f"readouts dropped in all: {counts}; each kind's first warning has its remedy"
+            )
+        if self._n_dropped_in_a_row >= _MANY:
+            yield Remark(
+                "warning",
+                f"the last {self._n_dropped_in_a_row} readouts were all dropped, so the images end early; "
+                "check the receiver and the sender",
+            )
 
     def review(self, usual_shape: tuple[int, int] | None) -> Iterator[Remark]:
         """Warn of a flag that keeps out much of what looks like image data."""

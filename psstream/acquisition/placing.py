@@ -10,7 +10,7 @@ import numpy as np
 from psstream.acquisition.findings import Finding, Omitted, Remark, majority
 from psstream.acquisition.losses import Losses
 from psstream.acquisition.reading import LineReading, Reading
-from psstream.acquisition.readouts import Key, Raw, is_reference
+from psstream.acquisition.readouts import Key, Raw, blankness, is_reference
 from psstream.acquisition.roles import ANY_NOT_IMAGE_DATA, as_navigator, skipping_flag
 from psstream.acquisition.rows import centre_claims, find_reference_centre
 from psstream.acquisition.spikes import SpikeGuard
@@ -95,14 +95,12 @@ class Placer:
         # Far cheaper than magnitudes, and as good a measure. A sample that is not a number shows in both.
         parts = readout.data.view(np.float32)
         peak = max(float(parts.max()), -float(parts.min()))
-        usable = math.isfinite(peak) and not self._spikes.is_spike(key, self._spike_row(row), peak)
+        usable = 0 < peak < math.inf and not self._spikes.is_spike(key, self._spike_row(row), peak)
         if not usable:
-            yield from losses.drop("spike" if math.isfinite(peak) else "non-finite")
+            yield from losses.drop(blankness(readout) or "spike")
             data = np.zeros_like(data)
-        elif is_navigator:
-            losses.n_navigators += 1
         else:
-            losses.n_usable += 1
+            losses.keep(is_navigator)
         seconds = self.clock.advance(header.acquisition_time_stamp if reading.timing.tick_ms else 0)
         if is_navigator and reading.roles.targets:
             # Each series gets a copy, since a gadget may change the samples in place.

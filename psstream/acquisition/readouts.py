@@ -87,6 +87,13 @@ def is_reference(readout: Labelled) -> bool:
     return bool(flags & Flag.CALIBRATION) and not flags & (Flag.CALIBRATION_AND_IMAGING | Flag.NAVIGATION)
 
 
+def blankness(readout: Labelled) -> str | None:
+    """Name what makes a readout's samples useless, whatever its labels say."""
+    if not np.isfinite(readout.data).all():
+        return "non-finite"
+    return None if readout.data.any() else "zeros"
+
+
 def likeness(one: Labelled, other: Labelled) -> float:
     """Correlate two readouts' samples: 1 if they differ only by a factor, 0 if they cannot be compared."""
     if one.data.shape != other.data.shape:

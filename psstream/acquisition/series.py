@@ -1,5 +1,6 @@
 """One slice, contrast and set: finds how its frames are marked, cuts them, and starts afresh if it moves."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Protocol
@@ -19,8 +20,7 @@ from psstream.acquisition.sweeps import Unguided
 from psstream.acquisition.timing import steady_step
 
 _FIRST_LOOK = 8
-# Navigators with no imaging readout among them are kept up to this many.
-_MOST_LONE_NAVIGATORS = 64
+_MOST_HELD_WITHOUT_IMAGING = 64
 
 Event = Framed | Finding | Move
 
@@ -51,12 +51,13 @@ class SeriesReader:
         self._next_look = _FIRST_LOOK
         self._pattern: Pattern | None = None
         self._framer: Framer | None = None
+        self._has_imaging = False
         self.n_lines = 0
 
     def add(self, readout: Placed) -> Iterator[Event]:
         """Take the next readout."""
         items = self._watch.add(readout)
-        return self._take(self._delays.through(items) if self._delays else items)
+        yield from self._take(self._delays.through(items) if self._delays else items)
 
     def pause(self) -> Iterator[Event]:
         """Yield what need not wait for more, now that the series has fallen silent."""
@@ -73,6 +74,8 @@ class SeriesReader:
         yield from self._take(
             [*self._delays.through(items), *self._delays.release()] if self._delays else items
         )
+        if self.n_lines and not self._has_imaging:
+            raise ValueError("all of its imaging readouts were dropped; check the receiver and the sender")
         if not self._framer and self.n_lines < min(_FIRST_LOOK, longest / _FIRST_LOOK):
             if self.n_lines:
                 yield Remark(
@@ -85,6 +88,10 @@ class SeriesReader:
             yield from self._look(ended=True)
         if self._framer:
             yield from self._framer.flush()
+
+    def close(self) -> None:
+        """Let go of what is held."""
+        deque(self._drain(), 0)
 
     def _abandon(self) -> Iterator[Omitted]:
         for readout in self._drain():
@@ -123,10 +130,12 @@ class SeriesReader:
         self._held.append(readout)
         self._budget.add(readout.data.nbytes)
         self.n_lines += not is_flagged(readout)
-        if not self.n_lines:
-            if len(self._held) > _MOST_LONE_NAVIGATORS:
-                self._budget.release(self._held.pop(0).data.nbytes)
-                yield Omitted("skipped", "navigator without imaging")
+        self._has_imaging |= readout.usable and not is_flagged(readout)
+        if not self._has_imaging:
+            if len(self._held) > _MOST_HELD_WITHOUT_IMAGING:
+                self._budget.release((oldest := self._held.pop(0)).data.nbytes)
+                if oldest.usable:
+                    yield Omitted("skipped", "navigator without imaging")
         elif len(self._held) >= self._next_look:
             self._next_look = len(self._held) + max(4, len(self._held) // 8)
             yield from self._look(ended=False)

@@ -13,7 +13,7 @@ from psstream.acquisition.paths.placing import PathPlacer
 from psstream.acquisition.paths.shapes import PATH_TYPES
 from psstream.acquisition.placing import LinePlacer, Place, Placer
 from psstream.acquisition.reading import LineReading, PathReading, Reading
-from psstream.acquisition.readouts import Raw, is_reference
+from psstream.acquisition.readouts import Raw, blankness, is_reference
 from psstream.acquisition.roles import HINTS, skipping_flag
 from psstream.acquisition.survey import Survey
 from psstream.mrd import Acquisition, Flag, ScanHeader
@@ -25,6 +25,8 @@ _PILOT_TONE_ENDS = (3, 1)
 _PILOT_TONE_SAMPLES = [*range(_PILOT_TONE_ENDS[0]), *range(-_PILOT_TONE_ENDS[1], 0)]
 # Ahead of any imaging, only so many readouts are kept on the chance that they are navigators.
 _MOST_HINTS_AHEAD = 64
+# Blank readouts tell nothing of how a scan is to be read, so an empty first slice must not fill the survey.
+_MOST_BLANKS_AHEAD = 32
 _MOST_LATE_REFERENCES = 512
 
 
@@ -94,11 +96,7 @@ class Sorter:
             yield from self._begin(self._survey.settle())
         if not losses.n_usable and not self._is_noise_measurement():
             raise losses.nothing_usable()
-        if losses.faults:
-            counts = ", ".join(f"{count} {reason}" for reason, count in losses.faults.items())
-            yield Remark(
-                "warning", f"readouts dropped in all: {counts}; each kind's first warning has its remedy"
-            )
+        yield from losses.summary()
         if self._placer:
             yield from losses.review(self._placer.usual_shape)
             if losses.n_usable > 1 and self._placer.clock.source == "assumed":
@@ -119,6 +117,9 @@ class Sorter:
             yield from self._losses.skip(readout, flag, None)
         elif self._needs_no_calibration and is_reference(readout):
             yield Omitted("skipped", "calibration")
+        elif len(survey.held) >= _MOST_BLANKS_AHEAD and all(map(blankness, survey.held)):
+            yield from self._losses.drop(str(blankness(survey.held.pop(0))))
+            survey.held.append(readout)
         elif reading := survey.add(readout):
             yield from self._begin(reading)
 

@@ -23,7 +23,7 @@ from psstream.acquisition.paths.course import find_field
 from psstream.acquisition.paths.shapes import carry_paths, find_shape
 from psstream.acquisition.peaks import Energies
 from psstream.acquisition.reading import LineReading, PathReading, Reading
-from psstream.acquisition.readouts import Key, Raw, key_of, line_of, with_line
+from psstream.acquisition.readouts import Key, Raw, blankness, key_of, line_of, with_line
 from psstream.acquisition.roles import (
     FEWEST_GROUPS,
     Roles,
@@ -223,7 +223,9 @@ class Survey:
         for one in readouts:
             if (one.header.encoding_space_ref, one.data.shape[1]) == (space, length):
                 series.setdefault(key_of(one), []).append(one)
-        leading = max(series.values(), key=lambda own: len(set(map(line_of, own))))
+        leading = max(
+            series.values(), key=lambda own: (not all(map(blankness, own)), len(set(map(line_of, own))))
+        )
         # Reference lines and navigators may have an encoding space of their own.
         return space if space < len(self._header.encodings) and is_imaging(leading[0]) else 0, leading
 

@@ -60,7 +60,7 @@ class Method:
     stream_factor
         The default λ of a stream over that of a whole scan.
     rules
-        How it follows a scan as it arrives, if it can.
+        How it follows a scan as it arrives. Every method with a `refine` has them.
     trajectories
         Whether it takes spokes and spiral arms, as well as Cartesian rows.
     """
@@ -74,6 +74,10 @@ class Method:
     stream_factor: float = 1.0
     rules: Rules | None = None
     trajectories: bool = False
+
+    def __post_init__(self) -> None:
+        if self.refine and not self.rules:
+            object.__setattr__(self, "rules", Rules())
 
     @classmethod
     def streaming(

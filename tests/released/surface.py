@@ -1,4 +1,4 @@
-"""Lists what outside programs can rely on. Run by a release's own Python, it prints `surface.json`."""
+"""Lists what outside programs can rely on. A release's own Python prints its `surface-*.json`."""
 
 import argparse
 import dis

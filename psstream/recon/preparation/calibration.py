@@ -1,5 +1,6 @@
 """What the first frames of a series fix for all of it: coil compression, scale and noise level."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from psstream.recon.encoding.canvas import Canvas
 from psstream.recon.fourier import resample, resize, to_image
 from psstream.recon.frames import Frame, Lines, RowAverage
+from psstream.recon.kernel.jit import as_single
 from psstream.recon.preparation.average import Layout
 from psstream.recon.preparation.channels import Channels, noise_power
 from psstream.recon.preparation.coil_images import holding_tissue, overview
@@ -64,6 +66,8 @@ class Calibration:
         Whether their noise has been brought to variance 1.
     n_columns
         Of the picture, for readouts with a trajectory; as many as rows if not given.
+    projector
+        (coil, coil), which takes out channels that have failed.
 
     Attributes
     ----------
@@ -80,6 +84,7 @@ class Calibration:
         n_virtual: int,
         whitened: bool,
         n_columns: int | None = None,
+        projector: np.ndarray | None = None,
     ) -> None:
         imaging = Lines.joined([frame.imaging for frame in frames])
         if not imaging.data.any():
@@ -96,9 +101,10 @@ class Calibration:
         rough = 1 / float(np.abs(lines.data.view(np.float32)).max())
         np.multiply(lines.data, np.float32(rough), out=lines.data)
         self.channels = Channels.of(lines, n_rows)
-        gains = self.channels.gains()[:, None]
-        if (gains != 1).any():
-            np.multiply(lines.data, gains, out=lines.data)
+        mixing = np.diag(self.channels.gains())
+        mixing = mixing if projector is None else mixing @ projector
+        if not np.array_equal(mixing, np.eye(len(mixing))):
+            lines = replace(lines, data=mixing.astype(np.complex64) @ lines.data)
         if lines.positions is None:
             self.layout = n_rows
             fine, self._brightness, matrices = _from_rows(lines, n_rows, n_virtual)
@@ -106,7 +112,7 @@ class Calibration:
             canvas = Canvas.of(lines.positions, (n_rows, n_columns or n_rows))
             self.layout, fine, self._brightness, matrices = _from_trajectory(lines, canvas, n_virtual)
         lines = replace(lines, data=compress(lines.data, matrices))
-        self._matrices = (matrices * gains * np.float32(rough * fine)).astype(np.complex64)
+        self._matrices = as_single(np.einsum("vcx,cd->vdx", matrices, mixing * (rough * fine)))
         sample = frames[:_MOST_FRAMES_FOR_STATISTICS]
         navigators = self.compress(np.concatenate([frame.navigator.data for frame in sample]))
         self.levels = _levels(
@@ -124,6 +130,16 @@ class Calibration:
     def evening(self) -> np.ndarray:
         """Give the factors, (row, column), that divide out the coils' shading."""
         return evening_factors(self._brightness, self.levels.noise)
+
+    def without(self, projector: np.ndarray) -> tuple["Calibration", np.ndarray]:
+        """Give the calibration that applies a (coil, coil) projector P first, and a carry for earlier frames.
+
+        With M the compression, the carry is M·P·M⁺. It is exact as far as M kept the coils' signal.
+        """
+        other, old = copy.copy(self), self._matrices.transpose(2, 0, 1).astype(complex)
+        new = old @ projector
+        other._matrices = as_single(new.transpose(1, 2, 0))
+        return other, as_single((new @ np.linalg.pinv(old, 1e-4)).transpose(1, 2, 0))
 
     def compress(self, readouts: np.ndarray) -> np.ndarray:
         """Compress and scale (readout, coil, column)."""

@@ -1,7 +1,10 @@
 """Noise whitening and geometric coil compression."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from psstream.recon.frames import Frame
 from psstream.recon.kernel.jit import as_single
 from psstream.recon.kernel.mix_coils import mix_coils
 from psstream.recon.threads import in_parallel, spans
@@ -81,6 +84,12 @@ def compression_matrices(readouts: np.ndarray, n_virtual: int) -> np.ndarray:
         rotation = rotation @ step
         matrices[column] = rotation @ matrices[column]
     return as_single(matrices.transpose(1, 2, 0))
+
+
+def remixed(frame: Frame, matrices: np.ndarray) -> Frame:
+    """Apply `compress` to all readouts of a frame."""
+    parts = (frame.navigator, frame.imaging, frame.reference)
+    return Frame(*(replace(lines, data=compress(lines.data, matrices)) for lines in parts))
 
 
 def compress(readouts: np.ndarray, matrices: np.ndarray) -> np.ndarray:

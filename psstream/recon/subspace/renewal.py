@@ -8,6 +8,7 @@ import numpy as np
 from psstream.recon.encoding.coefficients import combine
 from psstream.recon.encoding.interface import Convergence, Encoding
 from psstream.recon.frames import Lines
+from psstream.recon.method import Refine
 from psstream.recon.steps import Steps, completed
 from psstream.recon.subspace.basis import Basis
 from psstream.recon.subspace.budget import Budget
@@ -87,6 +88,7 @@ class Renewer:
     noise: float
     predicting: bool
     budget: Budget
+    refine: Refine
 
     def renew(
         self,
@@ -121,6 +123,10 @@ class Renewer:
         start = carry(encoding)
         del old, newest, carry
         weight = self.regularisation(sampling)
+        if self.rules.penalty is None:
+            movie = self.refine(system, weight, start)
+            fit = Fit(encoding, basis.vectors, movie.images)
+            return self.standing(history, basis, sampling, fit, movie.convergence or Convergence(0, 0.0))
         penalty = yield from self.rules.penalty(system, weight, start, excess)
         yield
         # Frames that are followed have been made without the equations, and can wait for the next renewal.

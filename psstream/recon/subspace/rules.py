@@ -30,8 +30,8 @@ class Rules:
         If not, every hop solves the equations of its own history, as the paper would.
     """
 
-    penalty: Callable[[System, float, np.ndarray, np.ndarray | float], Steps[Penalty]]
-    most_iterations: int
+    penalty: Callable[[System, float, np.ndarray, np.ndarray | float], Steps[Penalty]] | None = None
+    most_iterations: int = 0
     adaptive: bool = False
 
     @property

@@ -81,11 +81,10 @@ class Starter:
         basis, readouts = history.basis.leading(self.rank), history.readouts
         system = completed(System.of(basis, readouts, encoding, self.noise, history.sampling()))
         movie = method.refine(system, self.weight, start)
-        assert movie.convergence is not None
         fit = Fit(encoding, basis.vectors, movie.images)
         left_over = fit.left_over(readouts, basis.vectors)
         excess = encoding.excess(left_over, self.noise)
-        if not self.budget.frame_by_frame:
+        if method.rules.penalty and not self.budget.frame_by_frame:
             penalty = completed(method.rules.penalty(system, self.weight, movie.images.copy(), excess))
             fit = Solver(system, penalty, movie.images)
-        return First(fit, movie.convergence, left_over, excess)
+        return First(fit, movie.convergence or Convergence(0, 0.0), left_over, excess)

@@ -27,6 +27,7 @@ from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
 from psstream.recon.subspace.predictor import FRAMES_REMEMBERED, Predictor
 from psstream.recon.subspace.renewal import Renewer, Standing
 from psstream.recon.subspace.residual import Corrector
+from psstream.recon.subspace.solver import Solver
 from psstream.recon.subspace.starting import First, Starter
 from psstream.recon.subspace.system import Movie, Sampling
 
@@ -112,7 +113,10 @@ class Tracker:
         sampling, self._complex_basis = history.sampling(), encoding.complex_basis
         self.budget, self.misfit = Budget.of(encoding, self._navigated), Misfit(encoding, readouts, noise)
         predicting = self._plan.predicting or self._rules.adaptive or not self._navigated
-        self._renewer = Renewer(self._rules, self._plan.weight, noise, predicting, self.budget)
+        assert self._plan.method.refine is not None
+        self._renewer = Renewer(
+            self._rules, self._plan.weight, noise, predicting, self.budget, self._plan.method.refine
+        )
         self._most_rank = self._plan.rank or min(self._rules.most_rank, self.budget.most_rank)
         rank, weight = self._rank(), self._plan.weight(sampling)
         starter = Starter(
@@ -190,7 +194,7 @@ class Tracker:
             if at_once or (iterate and young and np.linalg.norm(vectors, 2) ** 2 > _MUCH_THAT_IS_NEW):
                 solver.extend(vectors)
                 return self._after_renewal(len(readouts)), misfits
-        if iterate and not self.budget.frame_by_frame:
+        if iterate and isinstance(solver, Solver):
             share = _ALL_COLUMNS_SECONDS / self._age_seconds()
             convergence = self.standing.improve(left_over, vectors, _HOP_ITERATIONS, share)
         else:
@@ -271,10 +275,10 @@ class Tracker:
         self, frames: Sequence[Frame], before: np.ndarray | None, after: np.ndarray | None
     ) -> np.ndarray:
         navigators = navigators_of(frames)
-        if not self._rules.adaptive:
-            return navigators if self._complex_basis else navigators.view(np.float32)
-        weight = self._levels.smoothing_for(len(self.history), self._rank())
-        return smooth_in_time(navigators, weight, before, after).view(np.float32)
+        if self._plan.method.smoothed:
+            weight = self._levels.smoothing_for(len(self.history), self._rank())
+            return smooth_in_time(navigators, weight, before, after).view(np.float32)
+        return navigators if self._complex_basis else navigators.view(np.float32)
 
     def _rows(self, frames: Sequence[Frame], known: Sequence[Followed]) -> np.ndarray:
         """Give the frames' rows of V. Those of finished images need no fit to readouts."""

@@ -1,0 +1,132 @@
+"""A receiver that fails during a scan costs only what it must, and the fault is named."""
+
+import re
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from psstream.lab import ScanPlan, score, simulate
+from psstream.lab.forms import with_forms
+from psstream.pipeline import GadgetError
+from psstream.recon.subspace.basis import Basis
+from tests.gadgets.helpers import frame_numbers, pixels, run, small_scan
+
+KINDS = {
+    "paper": {"frames": 240},
+    "many coils": {"frames": 240, "coils": 16},
+    "comb": {"sampling": "comb", "lines_per_frame": 8, "frames": 100},
+    "radial": {"trajectory": "radial", "navigator_lines": 0, "lines_per_frame": 8, "frames": 80},
+}
+FAULTS = {
+    "dies": lambda samples, noise: noise,
+    "falls silent": lambda samples, noise: 0 * samples,
+    "halves": lambda samples, noise: samples / 2,
+    "turns": lambda samples, noise: samples * 1j,
+    "turns loud": lambda samples, noise: samples + 100 * noise,
+}
+
+
+@cache
+def scan_of(kind):
+    return simulate(
+        ScanPlan(**{"rows": 32, "columns": 32, "coils": 6, "noise_correlation": 0.3} | KINDS[kind])
+    )
+
+
+def with_fault(scan, fault, frame, channel=2):
+    messages, random = list(scan.messages()), np.random.default_rng(0)
+    for readout in messages[32 + frame * scan.plan.readouts_per_frame :]:
+        readout.data = readout.data.copy()
+        noise = 0.007 * random.normal(size=(readout.data.shape[1], 2)) @ [1, 1j]
+        readout.data[channel] = FAULTS[fault](readout.data[channel], noise)
+    return messages
+
+
+@cache
+def never_there(kind):
+    """The images of a scan whose channel 2 was never there."""
+    scan, messages = scan_of(kind), list(scan_of(kind).messages())
+    for readout in messages:
+        readout.data = readout.data * (np.arange(len(readout.data)) != 2)[:, None].astype(np.float32)
+    return run(scan, messages, output="window,live,final")[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "fault", "share"),
+    [*(("paper", fault, 0.5) for fault in FAULTS), ("paper", "dies", 0.07)]
+    + [(kind, "dies", 0.5) for kind in ("many coils", "comb", "radial")],
+)
+def test_a_failing_channel_is_named_and_left_out(kind, fault, share):
+    scan = scan_of(kind)
+    frame = round(share * scan.n_frames)
+    series, status = run(scan, with_fault(scan, fault, frame), output="window,live,final")
+    assert re.search(rf"at frame {frame} of slice 0 .* counted from 0: 2;", status.warnings[0])
+    late = slice(-scan.n_frames // 4, None)
+    for images, wanted, part in zip(series, never_there(kind), (late, late, slice(None)), strict=True):
+        assert frame_numbers(images) == list(range(scan.n_frames))
+        assert score(pixels(images)[part], pixels(wanted)[part]).psnr > 40
+
+
+@pytest.mark.parametrize("kind", ["paper", "comb", "radial"])
+@pytest.mark.parametrize("event", [{"shift_at": 1.2}, {"deep_breath_at": 1.5}, {"contrast_at": 0.5}], ids=str)
+def test_what_a_patient_does_is_not_blamed_on_a_coil(kind, event):
+    options = KINDS[kind] | {"rows": 32, "columns": 32, "coils": 12, "phase_field_of_view": 1}
+    _, status = run(simulate(ScanPlan.realistic(**options | event)), output="final", method="lsqr", rank=2)
+    assert not any("channels" in text for text in status.warnings)
+
+
+def zeroed(scan, numbers):
+    return [replace(one, data=one.data * (n not in numbers)) for n, one in enumerate(scan.messages(), -32)]
+
+
+def test_readouts_of_zeros_are_lost_and_cost_no_others():
+    scan = small_scan(frames=150)
+    (images,), status = run(scan, zeroed(scan, {300, 301, 342, 383, 420}), output="final")
+    (clean,), _ = run(scan, output="final")
+    assert status.dropped == {"zeros": 5}
+    assert score(pixels(images), scan.truth).psnr > score(pixels(clean), scan.truth).psnr - 0.5
+
+
+@pytest.mark.parametrize("form", [(), ("unflagged",)])
+def test_zeros_to_the_end_give_no_frames(form):
+    clean = small_scan(frames=150)
+    scan = with_forms(clean, *form)
+    series, status = run(scan, zeroed(scan, range(400, 600)), output="window,live,final")
+    assert any("the last 200 readouts were all dropped" in text for text in status.warnings)
+    for images in series:
+        assert frame_numbers(images) == list(range(100))
+        assert score(pixels(images), clean.truth[:100]).psnr > 38
+
+
+@pytest.mark.parametrize("empty", range(3))
+def test_an_empty_slice_is_named_and_costs_no_other(empty):
+    clean = small_scan(frames=150)
+    scan = with_forms(clean, "slices=3")
+    messages = list(scan.messages())
+    for readout in messages[32:]:
+        readout.data = readout.data * (readout.header.idx.slice != empty)
+    series, status = run(scan, messages, output="window,final")
+    assert any(text.startswith(f"slice {empty} gives no") for text in status.warnings)
+    assert {images[0].header.slice for images in series} == set(range(3)) - {empty}
+    for images in series:
+        assert score(pixels(images), scan.expected(clean.truth, images[0].header.slice)).psnr > 38
+
+
+@pytest.mark.parametrize("output", ["window", "final"])
+def test_a_failed_solve_costs_one_slice_and_is_told_in_the_users_terms(output, monkeypatch):
+    decompose, failures = Basis.of, iter([True])
+
+    def failing_once(*arguments):
+        if next(failures, False):
+            raise np.linalg.LinAlgError("Singular matrix")
+        return decompose(*arguments)
+
+    monkeypatch.setattr(Basis, "of", failing_once)
+    (images,), status = run(with_forms(small_scan(), "slices"), output=output)
+    assert (images[0].header.slice, len(images)) == (1, 72)
+    assert re.match("slice 0 gives no .* the readouts do not determine an image", status.warnings[0])
+    failures = iter([True])
+    with pytest.raises(GadgetError, match="the readouts do not determine an image"):
+        run(small_scan(), output=output)
