@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from psstream.mrd import atomic_output, decode_text
+from psstream.mrd import decode_text
 
 N_AXES = 16
 READ, PHASE, PARTITION, COIL, MAP, ECHO, TIME, SLICE = 0, 1, 2, 3, 4, 5, 10, 13
@@ -49,18 +49,12 @@ def pair_of(path: Path) -> tuple[Path, Path]:
     return path, path.with_suffix(".hdr")
 
 
-def write_cfl(
-    path: Path, sizes: Mapping[int, int], blocks: Iterable[np.ndarray], overwrite: bool = False
-) -> None:
+def write_cfl(data: Path, header: Path, sizes: Mapping[int, int], blocks: Iterable[np.ndarray]) -> None:
     """Write an array with `sizes` on some axes, from consecutive `blocks` whose last axis is fastest."""
-    with (
-        atomic_output(pair_of(path)[1], overwrite) as header,
-        atomic_output(path, overwrite) as data,
-        data.open("wb") as file,
-    ):
+    with data.open("wb") as file:
         for block in blocks:
             file.write(np.ascontiguousarray(block, _VALUE).data)
-        header.write_text(f"# Dimensions\n{' '.join(str(sizes.get(axis, 1)) for axis in range(N_AXES))}\n")
+    header.write_text(f"# Dimensions\n{' '.join(str(sizes.get(axis, 1)) for axis in range(N_AXES))}\n")
 
 
 def time_axis(array: np.ndarray) -> int:

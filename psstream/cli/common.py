@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from psstream.arrays.cfl import find_cfl
+from psstream.arrays.cfl import find_cfl, pair_of
 from psstream.arrays.opening import open_scan
 from psstream.mrd import Recording
+from psstream.mrd.atomic import Outputs
 from psstream.pipeline import Setting, find_chains
 
 _PREFIX = "PSSTREAM_"
 _SECONDS_BETWEEN_LINES = 10
+_OUTPUT_OPTIONS = ("output", "plot")
 
 
 class _ListSettings(argparse.Action):
@@ -140,11 +142,20 @@ def open_source(path: Path, arguments: argparse.Namespace) -> AbstractContextMan
     return open_scan(path, arguments.group, arguments.trajectory, arguments.frame_ms, warn)
 
 
-def check_apart(output: Path, source: Path) -> None:
-    """Refuse to write over the input, whatever --force says."""
-    source = find_cfl(source) or source
-    if output.exists() and source.exists() and output.samefile(source):
-        raise ValueError(f"{output} is the input file itself; choose another output")
+def inputs_of(arguments: argparse.Namespace) -> list[Path]:
+    """List every file that a command line names for reading, with both halves of a BART array."""
+    inputs: list[Path] = []
+    for name, value in vars(arguments).items():
+        for path in value if isinstance(value, list) else [value]:
+            if isinstance(path, Path) and name not in _OUTPUT_OPTIONS:
+                data = find_cfl(path.absolute())
+                inputs += pair_of(data) if data else [path.absolute()]
+    return inputs
+
+
+def outputs_for(arguments: argparse.Namespace) -> Outputs:
+    """Give the writer for a command with the options of `add_output`."""
+    return Outputs(arguments.force, inputs_of(arguments))
 
 
 def warn(text: str) -> None:

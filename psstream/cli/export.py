@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from psstream.arrays.image_stacks import Stack, read_stack
-from psstream.cli.common import add_output, add_sequence_dir, add_settings, check_apart, progress_bar, warn
-from psstream.export import DEFAULT_SIZE, FORMATS, Movie, choose_format, export_movies, find_movies
-from psstream.export.formats import BARE_ARRAYS
+from psstream.cli.common import add_output, add_sequence_dir, add_settings, outputs_for, progress_bar, warn
+from psstream.export import DEFAULT_SIZE, FORMATS, Movie, choose_format, find_movies
+from psstream.export.formats import BARE_ARRAYS, write_movies
 from psstream.mrd import Image, ImageHeader, ImageType, read_image_header, read_images
 from psstream.mrd.foreign import RAW_DATA
 from psstream.mrd.reading import holds_only_raw_data
@@ -78,7 +78,6 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError(f"--{name} does not apply to {format}")
     if arguments.window and arguments.window[0] >= arguments.window[1]:
         raise ValueError("--window needs its black value below its white one")
-    check_apart(output, source)
 
     xml, stack = None, read_stack(source, arguments.group, warn)
     if stack is None and holds_only_raw_data(source):
@@ -101,8 +100,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.magnitude:
         movies = [movie.magnitude() for movie in movies]
 
-    with progress_bar("frames") as update:
-        written = export_movies(movies, output, format, arguments.force, xml, warn, update, **options)
+    with outputs_for(arguments) as outputs, progress_bar("frames") as update:
+        written = write_movies(outputs, movies, output, format, xml, warn, update, **options)
     for movie, path in written:
         pace = f", {movie.frame_ms:.4g} ms apart" if movie.clock != "none" and len(movie) > 1 else ""
         print(f"{path}: {len(movie)} frame{'s' * (len(movie) > 1)}{pace}")

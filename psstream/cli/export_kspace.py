@@ -1,27 +1,33 @@
 """Raw data as BART's k-space: sorted into frames and whitened, as the reconstruction would take them."""
 
 import argparse
-import os
+import re
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from psstream.acquisition.timing import frame_seconds
 from psstream.arrays import cfl
-from psstream.cli.common import overrides, warn
+from psstream.cli.common import outputs_for, overrides, warn
 from psstream.cli.gathering import Seen, gather_frames
 from psstream.gadgets.grid import Grid
 from psstream.gadgets.items import Gathered, Moved
 from psstream.mrd import open_recording
+from psstream.mrd.atomic import warn_of_leftovers
 from psstream.pipeline import NoiseStore, Notice, Scan, ScanReport, SeriesKey, find_chains
 from psstream.recon.fourier import to_kspace
 from psstream.recon.frames import Lines
+
+
+class _Pair(NamedTuple):
+    data: Path
+    header: Path
 
 
 @dataclass
@@ -82,16 +88,23 @@ def export_kspace(arguments: argparse.Namespace) -> None:
         if not series:
             raise ValueError(f"{arguments.file} has no frames")
         grid, paths = grids[0], _paths(output, list(series))
-        for path in paths + [_trajectory_path(path) for path in paths if not grid.is_cartesian]:
-            for part in cfl.pair_of(path):
-                if os.path.lexists(part) and not arguments.force:
-                    raise FileExistsError(f"{part} exists; choose another name, or replace it with --force")
-        for path, own in zip(paths, series.values(), strict=True):
-            (_write_grid if grid.is_cartesian else _write_along_trajectory)(path, own, grid)
-            period_ms = 1000 * frame_seconds(header, own.starts, own.shape[0])
-            print(f"{path}: the k-space of {len(own.starts)} frames, {period_ms:.4g} ms apart")
-            if not grid.is_cartesian:
-                print(f"{_trajectory_path(path)}: its trajectory")
+        trajectories = [_trajectory_path(path) for path in paths if not grid.is_cartesian]
+        with outputs_for(arguments) as outputs:
+            pairs = {path: _Pair(*map(outputs.file, cfl.pair_of(path))) for path in paths + trajectories}
+            for path, own in zip(paths, series.values(), strict=True):
+                if grid.is_cartesian:
+                    _write_grid(pairs[path], own, grid)
+                else:
+                    _write_along_trajectory(pairs[path], pairs[_trajectory_path(path)], own, grid)
+    for path, own in zip(paths, series.values(), strict=True):
+        period_ms = 1000 * frame_seconds(header, own.starts, own.shape[0])
+        print(f"{path}: the k-space of {len(own.starts)} frames, {period_ms:.4g} ms apart")
+        if not grid.is_cartesian:
+            print(f"{_trajectory_path(path)}: its trajectory")
+    ours = re.compile(rf"{re.escape(output.stem)}(-({'|'.join(SeriesKey._fields)}|position)\d+)*(-traj)?")
+    warn_of_leftovers(
+        (path for path in output.parent.glob("*.cfl") if ours.fullmatch(path.stem)), pairs, warn
+    )
 
 
 def _paths(output: Path, keys: list[tuple[SeriesKey, int]]) -> list[Path]:
@@ -107,7 +120,7 @@ def _trajectory_path(path: Path) -> Path:
     return path.with_stem(f"{path.stem}-traj")
 
 
-def _write_grid(path: Path, series: _Series, grid: Grid) -> None:
+def _write_grid(kspace_files: _Pair, series: _Series, grid: Grid) -> None:
     n_rows, (_, n_coils, n_columns) = grid.rows.solved, series.shape
     sampled = np.zeros(n_columns, bool)
     sampled[grid.sampled_columns] = True
@@ -122,14 +135,16 @@ def _write_grid(path: Path, series: _Series, grid: Grid) -> None:
             yield kspace.swapaxes(0, 1)
 
     sizes = {cfl.READ: n_columns, cfl.PHASE: n_rows, cfl.COIL: n_coils, cfl.TIME: len(series.starts)}
-    cfl.write_cfl(path, sizes, frames(), overwrite=True)
+    cfl.write_cfl(*kspace_files, sizes, frames())
 
 
 def _mirrored(size: int) -> np.ndarray:
     return (2 * (size // 2) - np.arange(size)) % size
 
 
-def _write_along_trajectory(path: Path, series: _Series, grid: Grid) -> None:
+def _write_along_trajectory(
+    kspace_files: _Pair, trajectory_files: _Pair, series: _Series, grid: Grid
+) -> None:
     """Pad short frames with zeros, which BART takes for samples that were not acquired."""
     n_readouts, n_coils, n_samples = series.shape
     scale = np.array([grid.columns.solved, grid.rows.solved]) * (-1 if grid.reversed else 1)
@@ -139,6 +154,6 @@ def _write_along_trajectory(path: Path, series: _Series, grid: Grid) -> None:
 
     sizes = {cfl.PHASE: n_samples, cfl.PARTITION: n_readouts, cfl.TIME: len(series.starts)}
     samples = (padded(data, n_samples).swapaxes(0, 1) for data, _ in series.frames())
-    cfl.write_cfl(path, sizes | {cfl.COIL: n_coils}, samples, overwrite=True)
+    cfl.write_cfl(*kspace_files, sizes | {cfl.COIL: n_coils}, samples)
     points = (padded(positions * scale, 3) for _, positions in series.frames())
-    cfl.write_cfl(_trajectory_path(path), sizes | {cfl.READ: 3}, points, overwrite=True)
+    cfl.write_cfl(*trajectory_files, sizes | {cfl.READ: 3}, points)

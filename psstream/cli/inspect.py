@@ -10,12 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from psstream.acquisition.coverage import check_coverage
-from psstream.cli.common import add_output, add_sequence_dir, add_settings, add_source, open_source, overrides
+from psstream.cli.common import (
+    add_output,
+    add_sequence_dir,
+    add_settings,
+    add_source,
+    open_source,
+    outputs_for,
+    overrides,
+)
 from psstream.cli.gathering import Seen, gather_frames
 from psstream.cli.sampling_picture import draw_sampling
 from psstream.gadgets.grid import Grid
 from psstream.gadgets.items import Gathered
-from psstream.mrd import Recording, atomic_output
+from psstream.mrd import Recording
 from psstream.pipeline import (
     Chain,
     GadgetError,
@@ -65,8 +73,8 @@ def run(arguments: argparse.Namespace) -> int:
         seen = _read(recording, chain, scan)
     print("\n".join(_lines(report.snapshot(), seen)))
     if arguments.output and seen.grid and seen.frames:
-        with atomic_output(arguments.output, arguments.force) as path:
-            draw_sampling(seen.grid, seen.kept, path)
+        with outputs_for(arguments) as outputs:
+            draw_sampling(seen.grid, seen.kept, outputs.file(arguments.output))
     if seen.refusal:
         raise ValueError(f"the scan would be refused: {seen.refusal}")
     if arguments.output and not seen.frames:

@@ -2,13 +2,15 @@
 
 import argparse
 import importlib
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import psstream
+from psstream.mrd.signals import Terminated, notes_of, termination_as_interrupt
 
 # Listed here, not read from the modules, so that only the chosen command's imports are paid for.
 _COMMANDS = {
@@ -64,11 +66,22 @@ def main(argv: Sequence[str] | None = None) -> int:
                 command.set_defaults(run=module.run)
                 module.configure(command)
         arguments = parser.parse_args(words)
-        with _plain_warnings():
+        with _plain_warnings(), termination_as_interrupt():
             return arguments.run(arguments)
     except (ValueError, OSError, RuntimeError) as error:
-        print(f"psstream: error: {error}", file=sys.stderr)
+        _report(f"error: {error}", error)
         return 1
-    except KeyboardInterrupt:
-        print("psstream: interrupted", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as interrupt:
+        _report("interrupted", interrupt)
+        if not isinstance(interrupt, Terminated):
+            return 130
+        # Whoever sent the signal expects the process to have ended by it.
+        signal.raise_signal(interrupt.number)
+        return 128 + interrupt.number
+
+
+def _report(text: str, error: BaseException) -> None:
+    # After SIGHUP there may be no terminal.
+    with suppress(OSError):
+        print(f"psstream: {text}", *notes_of(error), sep="\n", file=sys.stderr)
+        sys.stdout.flush()

@@ -3,8 +3,8 @@
 import argparse
 import sys
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from psstream.api import reconstruct_stream
@@ -15,13 +15,14 @@ from psstream.cli.common import (
     add_settings,
     add_source,
     add_workers,
-    check_apart,
+    inputs_of,
     overrides,
     progress_bar,
 )
-from psstream.cli.image_output import MRD, add_format, format_of, image_output, outputs_of
+from psstream.cli.expectation import WatchedScan
+from psstream.cli.image_output import MRD, Destination, add_format, format_of, saving
 from psstream.export.formats import suffix_of
-from psstream.mrd import Recording
+from psstream.mrd.atomic import Outputs
 from psstream.pipeline import NoiseStore, Notice, find_chains
 
 Update = Callable[[int, int | None], None]
@@ -32,12 +33,10 @@ class _Job:
     """One file's work. It holds only paths and text, so that it can travel to another machine."""
 
     source: Path
-    target: Path
-    format: str
+    destination: Destination
     group: str | None
     trajectory: Path | None
     frame_ms: float | None
-    overwrite: bool
     settings: dict[str, str]
     chain_files: list[Path]
     noise_dir: Path | None
@@ -72,21 +71,18 @@ def run(arguments: argparse.Namespace) -> int:
     format = (arguments.format or MRD) if into_folder else format_of(output, arguments.format)
     suffix = ".h5" if format == MRD else suffix_of(format)
     jobs: list[_Job] = []
+    inputs = inputs_of(arguments)
     for source in arguments.files:
         target = (output / f"{source.stem}-images{suffix}" if into_folder else output).absolute()
-        for path in filter(None, (*arguments.files, arguments.trajectory)):
-            check_apart(target, path)
-        if any(target == job.target for job in jobs):
+        if any(target == job.destination.path for job in jobs):
             raise ValueError(f"two recordings are named {source.stem}, so their images would share a file")
         jobs.append(
             _Job(
                 source=source.absolute(),
-                target=target,
-                format=format,
+                destination=Destination(target, format, arguments.force, inputs),
                 group=arguments.group,
                 trajectory=arguments.trajectory and arguments.trajectory.absolute(),
                 frame_ms=arguments.frame_ms,
-                overwrite=arguments.force,
                 settings=settings,
                 chain_files=[path.resolve() for path in arguments.chain],
                 noise_dir=arguments.noise_dir and arguments.noise_dir.resolve(),
@@ -105,11 +101,9 @@ def run(arguments: argparse.Namespace) -> int:
 def _run_many(jobs: list[_Job], arguments: argparse.Namespace) -> int:
     from psstream.lab.runner import run_cases
 
-    # Checked once, here: a job that is run again after its worker died may find its own finished file.
     for job in jobs:
-        if job.target.exists() and not job.overwrite:
-            raise FileExistsError(f"{job.target} exists; use --force to replace it")
-    jobs, n_failed = [replace(job, overwrite=True) for job in jobs], 0
+        Outputs(arguments.force).check_free(job.destination.path)
+    n_failed = 0
     with progress_bar("reconstructing") as update:
         outcomes = run_cases(_reconstruct, jobs, workers=arguments.workers, scheduler=arguments.scheduler)
         for done, outcome in enumerate(outcomes, start=1):
@@ -133,34 +127,33 @@ def _reconstruct(job: _Job, update: Update = lambda done, total: None) -> str:
         note(Notice("warning", text))
 
     try:
-        with (
-            open_scan(job.source, job.group, job.trajectory, job.frame_ms, warn) as recording,
-            image_output(job.target, job.format, recording.header.xml, job.overwrite, warn) as writer,
-        ):
-            reconstruct_stream(
-                recording.header,
-                _counted(recording, update),
-                writer.append,
-                job.settings,
-                parameters=recording.parameters,
-                chain=find_chains(job.chain_files).default,
-                noise_store=NoiseStore(job.noise_dir),
-                on_notice=note,
-                on_progress=update,
-                sequence_dir=job.sequence_dir,
-            )
-    except Exception:
+        with open_scan(job.source, job.group, job.trajectory, job.frame_ms, warn) as recording:
+            scan = WatchedScan(recording)
+            with saving(job.destination, scan, warn) as saved:
+                reconstruct_stream(
+                    recording.header,
+                    _counted(scan.messages(), recording.n_readouts, update),
+                    saved.append,
+                    job.settings,
+                    parameters=recording.parameters,
+                    chain=find_chains(job.chain_files).default,
+                    noise_store=NoiseStore(job.noise_dir),
+                    on_notice=note,
+                    on_progress=update,
+                    sequence_dir=job.sequence_dir,
+                )
+    except BaseException:
         # A warning often holds the cause of the error that follows it.
         for line in lines:
             print(f"psstream: {line.strip()}", file=sys.stderr)
         raise
-    seconds, outputs = time.perf_counter() - began, outputs_of(writer, job.target)
-    done = [f"{path}: {count} images in {seconds:.1f} s" for path, count in outputs]
+    seconds = time.perf_counter() - began
+    done = [f"{path}: {count} images in {seconds:.1f} s" for path, count in saved.written]
     return "\n".join([*(done or [f"{job.source} makes no images, so nothing was written"]), *lines])
 
 
-def _counted(recording: Recording, update: Update) -> Iterator[object]:
-    for done, message in enumerate(recording.messages()):
+def _counted(messages: Iterable[object], total: int | None, update: Update) -> Iterator[object]:
+    for done, message in enumerate(messages):
         if done % 64 == 0:
-            update(done, recording.n_readouts)
+            update(done, total)
         yield message

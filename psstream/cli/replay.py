@@ -2,13 +2,8 @@
 
 import argparse
 import json
-import signal
 import sys
-import threading
 import time
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from psstream import mrd
@@ -16,14 +11,16 @@ from psstream.cli.common import (
     add_output,
     add_settings,
     add_source,
-    check_apart,
+    inputs_of,
     open_source,
     overrides,
     progress_bar,
     warn,
 )
-from psstream.cli.image_output import add_format, format_of, image_output, outputs_of
+from psstream.cli.expectation import WatchedScan
+from psstream.cli.image_output import Destination, add_format, format_of, saving
 from psstream.cli.serving import DEFAULTS, add_limit, bounded
+from psstream.mrd.signals import Terminated
 from psstream.pipeline import find_chains, json_parameters
 from psstream.service import logs, send_scan
 
@@ -67,71 +64,48 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Replay, and fail if the server does."""
     logs.configure("warning")
-    output = arguments.output
-    if output:
-        check_apart(output, arguments.file)
-    n_images: Counter[int] = Counter()
-    n_readouts = 0
-    with ExitStack() as stack:
-        recording = stack.enter_context(open_source(arguments.file, arguments))
-        parameters = _parameters(arguments, recording.parameters)
-        writer = output and stack.enter_context(
-            image_output(
-                output, format_of(output, arguments.format), recording.header.xml, arguments.force, warn
-            )
-        )
-        update = stack.enter_context(progress_bar("Readouts sent"))
+    try:
+        with open_source(arguments.file, arguments) as recording:
+            _replay(recording, arguments)
+    except Terminated:
+        # Either way of stopping a replay gives the same status.
+        raise KeyboardInterrupt from None
+    return 0
 
-        def on_image(image: mrd.Image, _: float) -> None:
-            if writer:
-                writer.append(image)
-            n_images[image.header.image_series_index] += 1
+
+def _replay(recording: mrd.Recording, arguments: argparse.Namespace) -> None:
+    output, parameters = arguments.output, _parameters(arguments, recording.parameters)
+    destination = output and Destination(
+        output, format_of(output, arguments.format), arguments.force, inputs_of(arguments)
+    )
+    config = (recording.config or "psstream") if arguments.config is None else arguments.config
+    scan, n_readouts, began = WatchedScan(recording, config), 0, time.monotonic()
+    with saving(destination, scan, warn) as saved, progress_bar("Readouts sent") as update:
 
         def on_sent(message: object, _: float) -> None:
             nonlocal n_readouts
             n_readouts += isinstance(message, mrd.Acquisition)
             update(n_readouts, recording.n_readouts)
 
-        began = time.monotonic()
-        try:
-            with _terminate_as_interrupt():
-                send_scan(
-                    arguments.host,
-                    arguments.port,
-                    recording.header,
-                    recording.messages(),
-                    config=(recording.config or "psstream") if arguments.config is None else arguments.config,
-                    parameters=parameters,
-                    speed=arguments.speed,
-                    on_image=on_image,
-                    on_text=lambda text: print(f"server: {logs.printable(text)}", file=sys.stderr),
-                    on_sent=on_sent,
-                    timeout=arguments.timeout,
-                    retry_seconds=_RETRY_SECONDS,
-                )
-        except BaseException:
-            stack.__exit__(*sys.exc_info())
-            for path, count in outputs_of(writer, output) if writer and writer.n_images else ():
-                print(f"{path} holds the first {count} images", file=sys.stderr)
-            raise
+        send_scan(
+            arguments.host,
+            arguments.port,
+            recording.header,
+            scan.messages(),
+            config=config,
+            parameters=parameters,
+            speed=arguments.speed,
+            on_image=lambda image, _: saved.append(image),
+            on_text=lambda text: print(f"server: {logs.printable(text)}", file=sys.stderr),
+            on_sent=on_sent,
+            timeout=arguments.timeout,
+            retry_seconds=_RETRY_SECONDS,
+        )
+    n_images = saved.n_images
     received = f"{n_images.total()} images in {len(n_images)} series" if n_images else "no images"
     print(f"Sent {n_readouts} readouts and received {received} in {time.monotonic() - began:.1f} s")
-    for path, _ in outputs_of(writer, output) if writer else ():
+    for path, _ in saved.written:
         print(f"Wrote {path}")
-    return 0
-
-
-@contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """Make SIGTERM end the scan as Ctrl-C does, so that the images so far are collected and saved."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def _parameters(arguments: argparse.Namespace, recorded: str | None) -> str | None:

@@ -5,15 +5,13 @@ No scanner has run it. The site's own safety checks come first.
 
 import argparse
 import math
-from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psstream.cli.common import add_output, matrix_size, progress_bar, warn
-from psstream.mrd import atomic_output
+from psstream.cli.common import add_output, matrix_size, outputs_for, progress_bar, warn
 from psstream.sequence.converter import extended_map, extended_stylesheet
 from psstream.sequence.folder import open_sequence
 from psstream.sequence.protocol import Protocol, Scanner
@@ -82,9 +80,9 @@ def run(arguments: argparse.Namespace) -> int:
     from psstream.sequence import drawing, stimulation, writing
 
     hardware = arguments.hardware and stimulation.read_hardware(arguments.hardware)
-    with ExitStack() as stack:
-        output = stack.enter_context(atomic_output(arguments.output, arguments.force))
-        picture = arguments.plot and stack.enter_context(atomic_output(arguments.plot, arguments.force))
+    with outputs_for(arguments) as outputs:
+        output = outputs.file(arguments.output)
+        picture = arguments.plot and outputs.file(arguments.plot)
         with progress_bar("building") as update:
             built = writing.build(protocol, scanner, update)
         safety = _check_hardware(built, hardware) if hardware else "not checked; give --hardware"
@@ -141,12 +139,12 @@ def _check_hardware(built: "Built", hardware: "Hardware") -> str:
 
 def _extend_converter(arguments: argparse.Namespace) -> int:
     targets = [arguments.output.with_suffix(suffix) for suffix in (".xml", ".xsl")]
-    with ExitStack() as stack:
+    with outputs_for(arguments) as outputs:
         for source, target, extend in zip(
             arguments.converter, targets, (extended_map, extended_stylesheet), strict=True
         ):
             # Latin-1 passes every byte through, whatever the file's encoding.
             text = extend(source.read_bytes().decode("latin-1"))
-            stack.enter_context(atomic_output(target, arguments.force)).write_bytes(text.encode("latin-1"))
+            outputs.file(target).write_bytes(text.encode("latin-1"))
     print(f"Convert with: siemens_to_ismrmrd -m {targets[0]} -x {targets[1]} -f SCAN.dat -o SCAN.h5")
     return 0

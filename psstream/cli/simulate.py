@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
-from psstream.cli.common import add_output, matrix_size, progress_bar
+from psstream.cli.common import add_output, matrix_size, outputs_for, progress_bar, warn
 from psstream.cli.image_output import MRD, format_of
 from psstream.lab import FORMS, Cine, ScanPlan, simulate, with_forms
 from psstream.lab.cine_files import read_cines
@@ -17,7 +17,9 @@ from psstream.lab.image_files import played_truth_images, truth_images
 from psstream.lab.plan import USUAL_PROTOCOLS
 from psstream.lab.player import play
 from psstream.lab.spins import Field
-from psstream.mrd import ImageWriter, write_scan
+from psstream.mrd import header_bytes
+from psstream.mrd.atomic import warn_of_leftovers
+from psstream.mrd.writing import write_messages
 
 Item = TypeVar("Item")
 
@@ -153,22 +155,23 @@ def run(arguments: argparse.Namespace) -> int:
     scan = with_forms(clean, *arguments.form)
     output: Path = arguments.output
     truth, noise = (output.with_stem(f"{output.stem}-{part}") for part in ("truth", "noise"))
-    _check_free([output, truth, *[noise] * bool(scan.earlier)], arguments.force)
-
-    n_series = len(scan.series)
-    messages = _counted(scan.messages(), "readouts", n_series * clean.n_readouts)
-    write_scan(output, scan.header, messages, overwrite=arguments.force)
-    with ImageWriter(truth, scan.header.xml, overwrite=arguments.force) as writer:
-        for image in _counted(truth_images(scan), "true frames", n_series * scan.n_frames):
-            writer.append(image)
+    paths, n_series = [output, truth, *[noise] * bool(scan.earlier)], len(scan.series)
+    with outputs_for(arguments) as outputs:
+        files = {path: outputs.file(path) for path in paths}
+        messages = _counted(scan.messages(), "readouts", n_series * clean.n_readouts)
+        write_messages(files[output], header_bytes(scan.header), messages)
+        images = _counted(truth_images(scan), "true frames", n_series * scan.n_frames)
+        write_messages(files[truth], scan.header.xml, images)
+        if scan.earlier:
+            write_messages(files[noise], header_bytes(scan.earlier.header), scan.earlier.messages())
     print(
         f"{output}: {scan.n_frames} frames of {1000 * plan.frame_seconds:.1f} ms, "
         f"{plan.rows} × {plan.columns}, {scan.header.receiver_channels} coils"
     )
     print(f"{truth}: the truth")
     if scan.earlier:
-        write_scan(noise, scan.earlier.header, scan.earlier.messages(), overwrite=arguments.force)
         print(f"{noise}: the noise measurement, to be sent first")
+    warn_of_leftovers(filter(Path.exists, [noise]), paths, warn)
     return 0
 
 
@@ -179,31 +182,25 @@ def _play(arguments: argparse.Namespace) -> int:
         )
     output: Path = arguments.output
     truth = output.with_stem(f"{output.stem}-truth")
-    _check_free([output, truth], arguments.force)
-    scan = play(
-        arguments.sequence,
-        arguments.cine and _one_slice(arguments.cine, arguments.slice),
-        Field(**_given(arguments, "field_")),
-        realistic=arguments.realistic,
-        **_given(arguments, "plan_"),
-    )
-    messages = _counted(scan.messages(), "readouts", scan.n_readouts)
-    write_scan(output, scan.header, messages, overwrite=arguments.force)
-    with ImageWriter(truth, scan.header.xml, overwrite=arguments.force) as writer:
-        for image in _counted(played_truth_images(scan), "true frames", scan.n_frames):
-            writer.append(image)
+    with outputs_for(arguments) as outputs:
+        scan_file, truth_file = outputs.file(output), outputs.file(truth)
+        scan = play(
+            arguments.sequence,
+            arguments.cine and _one_slice(arguments.cine, arguments.slice),
+            Field(**_given(arguments, "field_")),
+            realistic=arguments.realistic,
+            **_given(arguments, "plan_"),
+        )
+        messages = _counted(scan.messages(), "readouts", scan.n_readouts)
+        write_messages(scan_file, header_bytes(scan.header), messages)
+        images = _counted(played_truth_images(scan), "true frames", scan.n_frames)
+        write_messages(truth_file, scan.header.xml, images)
     print(
         f"{output}: {scan.n_frames} frames of {1000 * scan.frame_seconds:.1f} ms, "
         f"{scan.plan.rows} × {scan.plan.columns}, {scan.plan.coils} coils, by {arguments.sequence}"
     )
     print(f"{truth}: the truth")
     return 0
-
-
-def _check_free(paths: list[Path], force: bool) -> None:
-    for path in paths:
-        if path.exists() and not force:
-            raise FileExistsError(f"{path} exists; --force replaces it")
 
 
 def _one_slice(path: Path, index: int | None) -> Cine:

@@ -1,13 +1,11 @@
 """A movie as a bare array, with its values unchanged: for NumPy, MATLAB and BART."""
 
 import json
-import os
 from pathlib import Path
 
 import numpy as np
 
 from psstream.arrays import cfl
-from psstream.mrd import atomic_output
 
 from .movie import Movie
 from .provenance import record_of
@@ -15,13 +13,16 @@ from .provenance import record_of
 _MOST_MATLAB_BYTES = 2**31 - 1024
 
 
-def write_npy(movie: Movie, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+def write_npy(movie: Movie, path: Path) -> None:
     """Write (frame, row, column), or (frame, plane, row, column) of a volume."""
-    with atomic_output(path, overwrite) as temporary, open(temporary, "wb") as file:
-        np.save(file, _values(movie))
+    values = np.ascontiguousarray(_values(movie))
+    # np.save would report a full disk only as a count of bytes.
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(values))
+        file.write(values.data)
 
 
-def write_mat(movie: Movie, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+def write_mat(movie: Movie, path: Path) -> None:
     """Write `images` (row, column, frame), or (row, column, plane, frame), and what is known of them."""
     from scipy.io import savemat
 
@@ -35,15 +36,15 @@ def write_mat(movie: Movie, path: str | os.PathLike[str], overwrite: bool = Fals
         variables["pixel_mm"] = geometry.spacing[[1, 0, 2]]
     if record := record_of(movie.images):
         variables["psstream"] = json.dumps(record)
-    with atomic_output(path, overwrite) as temporary, open(temporary, "wb") as file:
+    with path.open("wb") as file:
         savemat(file, variables)
 
 
-def write_cfl(movie: Movie, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+def write_cfl(movie: Movie, data: Path, header: Path) -> None:
     """Write columns, rows and planes on BART's axes 0 to 2, and the frames on axis 10."""
     n_planes, n_rows, n_columns = movie.frame(0).shape
     sizes = {cfl.READ: n_columns, cfl.PHASE: n_rows, cfl.PARTITION: n_planes, cfl.TIME: len(movie)}
-    cfl.write_cfl(Path(path), sizes, map(movie.frame, range(len(movie))), overwrite)
+    cfl.write_cfl(data, header, sizes, map(movie.frame, range(len(movie))))
 
 
 def _values(movie: Movie) -> np.ndarray:

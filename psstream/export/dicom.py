@@ -3,12 +3,7 @@
 import copy
 import datetime
 import math
-import os
 import re
-import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +23,7 @@ from .provenance import is_untrusted, meta_text
 from .study import set_checked
 from .timing import DAY_MS, meta_number
 
-_OUR_FILE = re.compile(r"psstream-\d{6,}\.dcm")
+OUR_FILE = re.compile(r"psstream-\d{6,}\.dcm")
 _TYPE_LETTERS = {ImageType.PHASE: "P", ImageType.REAL: "R", ImageType.IMAGINARY: "I"}
 
 # Readers take some private groups for a vendor's without looking at the creator; this is none of those.
@@ -55,47 +50,38 @@ def dicom_series(movie: Movie) -> list[Movie]:
     return [movie.magnitude(), replace(movie, name=f"{movie.name}-phase", part="phase")]
 
 
-def check_replaceable(folder: Path) -> None:
-    """Refuse to replace anything but an earlier export: another folder may hold a scanner's only copy."""
-    ours = folder.is_dir() and all(_OUR_FILE.fullmatch(entry.name) for entry in folder.iterdir())
-    if os.path.lexists(folder) and (folder.is_symlink() or not ours):
-        raise FileExistsError(f"{folder} is not just an earlier DICOM export, so it is never replaced")
-
-
 def write_dicom(
     movie: Movie,
     folder: Path,
     study: Dataset,
-    overwrite: bool = False,
     window: Window | None = None,
     warn: Warn = lambda text: None,
 ) -> None:
-    """Write a real-valued movie as one series of `study`."""
+    """Write a real-valued movie as one series of `study`, into an empty folder."""
     storage = _storage(movie, warn)
     if window is None or movie.part == "phase":
         window = steady_window(movie)
     dataset = _series_attributes(movie, study, storage, window, warn)
     start_ms = movie.images[0].header.acquisition_time_stamp * movie.tick_ms % DAY_MS - movie.times_ms[0]
     instance, comment = 0, dataset.ImageComments
-    with _atomic_folder(folder, overwrite) as temporary:
-        for index, image in enumerate(movie.images):
-            _set_time(dataset, movie, index, start_ms)
-            _set_record(dataset, image, comment)
-            geometry = geometry_of(image)
-            dataset.PixelSpacing = _decimals(geometry.spacing[1::-1])
-            dataset.SliceThickness = _decimals(geometry.spacing[2])
-            dataset.ImageOrientationPatient = _decimals(geometry.directions[:2])
-            for depth, values in enumerate(movie.frame(index)):
-                corner = geometry.corner + depth * geometry.spacing[2] * geometry.directions[2]
-                dataset.ImagePositionPatient = _decimals(corner)
-                dataset.SliceLocation = _decimals(corner @ np.cross(*geometry.directions[:2]))
-                dataset.PixelData = _stored(values, storage).tobytes()
-                dataset.InstanceNumber = instance = instance + 1
-                dataset.SOPInstanceUID = generate_uid(None)
-                dataset.file_meta = FileMetaDataset()
-                dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-                dataset.save_as(temporary / f"psstream-{instance:06d}.dcm", enforce_file_format=True)
-            movie.on_frame(index)
+    for index, image in enumerate(movie.images):
+        _set_time(dataset, movie, index, start_ms)
+        _set_record(dataset, image, comment)
+        geometry = geometry_of(image)
+        dataset.PixelSpacing = _decimals(geometry.spacing[1::-1])
+        dataset.SliceThickness = _decimals(geometry.spacing[2])
+        dataset.ImageOrientationPatient = _decimals(geometry.directions[:2])
+        for depth, values in enumerate(movie.frame(index)):
+            corner = geometry.corner + depth * geometry.spacing[2] * geometry.directions[2]
+            dataset.ImagePositionPatient = _decimals(corner)
+            dataset.SliceLocation = _decimals(corner @ np.cross(*geometry.directions[:2]))
+            dataset.PixelData = _stored(values, storage).tobytes()
+            dataset.InstanceNumber = instance = instance + 1
+            dataset.SOPInstanceUID = generate_uid(None)
+            dataset.file_meta = FileMetaDataset()
+            dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+            dataset.save_as(folder / f"psstream-{instance:06d}.dcm", enforce_file_format=True)
+        movie.on_frame(index)
 
 
 def _series_attributes(
@@ -233,20 +219,3 @@ def _stored(values: np.ndarray, storage: _Storage) -> np.ndarray:
 
 def _decimals(values: np.ndarray | float) -> list[str]:
     return [f"{value + 0.0:.9g}" for value in np.ravel(values)]
-
-
-@contextmanager
-def _atomic_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """Give a folder to fill, which takes the place of `folder` only once it is whole."""
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    workspace = Path(tempfile.mkdtemp(prefix=".psstream-", dir=folder.parent))
-    try:
-        (workspace / "new").mkdir()
-        yield workspace / "new"
-        if overwrite and folder.exists():
-            check_replaceable(folder)
-            folder.rename(workspace / "old")
-        # This fails rather than replace a folder that holds anything.
-        (workspace / "new").rename(folder)
-    finally:
-        shutil.rmtree(workspace)

@@ -1,14 +1,14 @@
 """Choosing a format, naming the outputs, and writing every movie of a file."""
 
-import os
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from psstream.arrays.cfl import pair_of
-from psstream.mrd import atomic_output
+from psstream.mrd.atomic import Outputs, PathLike, warn_of_leftovers
 
 from .movie import Movie, Warn
 from .scanner import as_acquired
@@ -16,6 +16,7 @@ from .video import find_ffmpeg
 
 _SUFFIXES = {".nii.gz": "nifti", ".nii": "nifti", ".gif": "gif", ".mp4": "mp4", ".png": "mmode"}
 _SUFFIXES |= {".cfl": "cfl", ".npy": "npy", ".mat": "mat"}
+_MOVIE_NAME = r"series\d+(-(?!(?:partial|new)\d*\b)[a-z]+\d*)*"
 BARE_ARRAYS = ("cfl", "npy", "mat")
 _MODULES = dict.fromkeys(("gif", "mp4"), "video") | dict.fromkeys(BARE_ARRAYS, "array_files")
 # Each format, and the options that mean something to it.
@@ -41,17 +42,32 @@ def suffix_of(format: str) -> str:
     return next((suffix for suffix, own in _SUFFIXES.items() if own == format), "")
 
 
-def check_output(output: Path, format: str, overwrite: bool) -> None:
+def check_output(
+    output: Path, format: str, overwrite: bool, inputs: Iterable[PathLike], header_xml: bytes
+) -> None:
     """Raise now, ahead of long work, what writing one movie to `output` is bound to raise."""
     if format == "mp4":
         find_ffmpeg()
+    with Outputs(overwrite, inputs) as outputs:
+        # No series has this name, so only the folder around it is tried.
+        _reserve(outputs, output / "series" if format == "dicom" else output, format)
+    if format == "dicom" and not overwrite:
+        from .neighbours import check_neighbours
+        from .study import study_attributes
+
+        check_neighbours(output, (), study_attributes(header_xml), overwrite, lambda text: None)
+
+
+def earlier_outputs(output: Path, format: str) -> list[Path]:
+    """List what exists of all that an export to `output` may write."""
     if format == "dicom":
-        if output.is_file():
-            raise FileExistsError(f"{output} is a file, and DICOM needs a folder")
-        return
-    for path in pair_of(output) if format == "cfl" else [output]:
-        with atomic_output(path, overwrite):
-            pass
+        return [path for path in output.glob("series*") if re.fullmatch(_MOVIE_NAME, path.name)]
+    stem, suffix = map(re.escape, _split(output))
+    return [
+        path
+        for path in output.parent.glob("*")
+        if re.fullmatch(f"{stem}(-{_MOVIE_NAME})?{suffix}", path.name)
+    ]
 
 
 def choose_format(output: Path) -> str:
@@ -76,34 +92,48 @@ def export_movies(
     progress: Callable[[int, int], object] = lambda done, total: None,
     **options: Any,
 ) -> list[tuple[Movie, Path]]:
-    """Write the movies, and list each with its path. Nothing is written if one of the paths is taken.
+    """Write the movies, and list each with its path. They appear together, or none does.
 
     DICOM goes into a folder for each movie, below `output`. In the other formats a single movie goes to
     `output`, and several go beside it with their names added to its own.
     """
+    with Outputs(overwrite) as outputs:
+        return write_movies(outputs, movies, output, format, header_xml, warn, progress, **options)
+
+
+def write_movies(
+    outputs: Outputs,
+    movies: Sequence[Movie],
+    output: Path,
+    format: str,
+    header_xml: bytes | None,
+    warn: Warn,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+    **options: Any,
+) -> list[tuple[Movie, Path]]:
+    """Do what `export_movies` does, as part of `outputs`."""
     if header_xml and format in ("dicom", "nifti", "mat"):
         movies = as_acquired(list(movies), header_xml, warn)
     if format == "dicom":
-        from .dicom import check_replaceable, dicom_series
+        from .dicom import dicom_series
+        from .neighbours import check_neighbours
         from .study import study_attributes
 
         movies = [part for movie in movies for part in dicom_series(movie)]
         paths = [output / movie.name for movie in movies]
-        for path in paths:
-            check_replaceable(path)
         options["study"] = study_attributes(header_xml, warn)
     else:
         paths = _file_paths(movies, output)
-    for path in [part for own in paths for part in pair_of(own)] if format == "cfl" else paths:
-        if os.path.lexists(path) and not overwrite:
-            raise FileExistsError(f"{path} exists; choose another name, or replace it with --force")
+    temporaries = [_reserve(outputs, path, format) for path in paths]
+    if format == "dicom":
+        check_neighbours(output, paths, options["study"], outputs.overwrite, warn)
     write = _writer(format)
     done, total = 0, sum(map(len, movies))
 
     def on_frame(index: int) -> None:
         progress(done + index, total)
 
-    for movie, path in zip(movies, paths, strict=True):
+    for movie, own in zip(movies, temporaries, strict=True):
         if format in ("dicom", "nifti"):
             options["warn"] = warn
         elif "window" in FORMATS[format] and (n_planes := movie.images[0].data.shape[1]) > 1:
@@ -111,9 +141,22 @@ def export_movies(
                 f"{movie.name}: only the middle one of its {n_planes} planes is shown; "
                 "DICOM and NIfTI keep them all"
             )
-        write(replace(movie, on_frame=on_frame), path, overwrite=overwrite, **options)
+        write(replace(movie, on_frame=on_frame), *own, **options)
         done += len(movie)
+    if format != "dicom":
+        warn_of_leftovers(earlier_outputs(output, format), paths, warn)
     return list(zip(movies, paths, strict=True))
+
+
+def _reserve(outputs: Outputs, path: Path, format: str) -> list[Path]:
+    """Give the paths that a format's writer fills for one movie."""
+    if format == "dicom":
+        from .dicom import OUR_FILE
+
+        if path.parent.is_file():
+            raise FileExistsError(f"{path.parent} is a file, and DICOM needs a folder")
+        return [outputs.folder(path, OUR_FILE)]
+    return [outputs.file(part) for part in (pair_of(path) if format == "cfl" else [path])]
 
 
 def _writer(format: str) -> Callable[..., None]:
@@ -125,8 +168,13 @@ def _writer(format: str) -> Callable[..., None]:
 def _file_paths(movies: Sequence[Movie], output: Path) -> list[Path]:
     if len(movies) == 1:
         return [output]
+    stem, suffix = _split(output)
+    return [output.with_name(f"{stem}-{movie.name}{suffix}") for movie in movies]
+
+
+def _split(output: Path) -> tuple[str, str]:
     suffix = _suffix(output) or output.suffix
-    return [output.with_name(f"{output.name.removesuffix(suffix)}-{movie.name}{suffix}") for movie in movies]
+    return output.name.removesuffix(suffix), suffix
 
 
 def _suffix(path: Path) -> str:

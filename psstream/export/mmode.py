@@ -1,12 +1,10 @@
 """The M-mode picture: one line through the image, against time."""
 
-import os
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
-
-from psstream.mrd import atomic_output
 
 from .display import Window, heart_of, moving_window, plane, sampled_planes, steady_window
 from .movie import Movie
@@ -22,8 +20,7 @@ _UNTRUSTED_COLOUR = "#ff3b30"
 
 def write_mmode(
     movie: Movie,
-    path: str | os.PathLike[str],
-    overwrite: bool = False,
+    path: Path,
     line: Line | None = None,
     window: Window | None = None,
 ) -> None:
@@ -59,8 +56,7 @@ def write_mmode(
     moving.set(xlabel=time_label, ylabel=f"distance from the dot ({unit})", ylim=(length, 0))
     moving.set_title("line " + ",".join(f"{value:g}" for value in line))
 
-    with atomic_output(path, overwrite) as temporary:
-        figure.savefig(temporary, format="png")
+    figure.savefig(path, format="png")
 
 
 def trace(movie: Movie, line: Line) -> np.ndarray:

@@ -2,12 +2,10 @@
 
 import gzip
 import json
-import os
+from pathlib import Path
 
 import nibabel
 import numpy as np
-
-from psstream.mrd import atomic_output
 
 from .movie import Movie, Warn
 from .provenance import record_of
@@ -17,9 +15,7 @@ _FROM_MRD = np.diag([-1.0, -1.0, 1.0, 1.0])
 _LONGEST_NIFTI_1_AXIS = 32767
 
 
-def write_nifti(
-    movie: Movie, path: str | os.PathLike[str], overwrite: bool = False, warn: Warn = lambda text: None
-) -> None:
+def write_nifti(movie: Movie, path: Path, warn: Warn = lambda text: None) -> None:
     """Write (column, row, plane, frame), compressed if the name ends in .gz."""
     values = np.array([movie.frame(index) for index in range(len(movie))]).T
     affine = _FROM_MRD @ movie.geometry.affine
@@ -42,8 +38,8 @@ def write_nifti(
         notes["frame_times_s"] = (movie.times_ms / 1000).round(6).tolist()
     if notes:
         header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", json.dumps(notes).encode()))
-    with atomic_output(path, overwrite) as temporary, open(temporary, "wb") as file:
-        if os.fspath(path).lower().endswith(".gz"):
+    with path.open("wb") as file:
+        if path.name.lower().endswith(".gz"):
             # An empty name keeps the temporary one out of the archive.
             with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file) as compressed:
                 image.to_stream(compressed)

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 from PIL import GifImagePlugin, ImageDraw, ImageFont
@@ -96,8 +97,7 @@ def find_ffmpeg() -> str:
 
 def write_mp4(
     movie: Movie,
-    path: str | os.PathLike[str],
-    overwrite: bool = False,
+    path: Path,
     size: int = DEFAULT_SIZE,
     speed: float = 1.0,
     window: Window | None = None,
@@ -121,17 +121,19 @@ def write_mp4(
         "-f",
         "mp4",
     ]
-    with atomic_output(path, overwrite) as temporary, tempfile.TemporaryFile() as complaints:
-        process = subprocess.Popen([*command, f"file:{temporary}"], stdin=subprocess.PIPE, stderr=complaints)
+    with tempfile.TemporaryFile() as complaints:
+        process = subprocess.Popen([*command, f"file:{path}"], stdin=subprocess.PIPE, stderr=complaints)
         # If ffmpeg leaves early, its own words say more than the broken pipe.
         with suppress(BrokenPipeError), process:
             assert process.stdin is not None
             for index in indices:
                 process.stdin.write(_drawn(movie, index, window, shape).tobytes())
                 movie.on_frame(index)
-        if process.wait():
-            complaints.seek(0)
-            raise RuntimeError(f"ffmpeg failed: {complaints.read(1000).decode(errors='replace').strip()}")
+        complaints.seek(0)
+        complaint = complaints.read(1000).decode(errors="replace").strip()
+        # Some versions exit with 0 when the disk has no room for the end of the file.
+        if process.returncode or "Error writing trailer" in complaint or "Error closing file" in complaint:
+            raise RuntimeError(f"ffmpeg failed: {complaint or f'its status was {process.returncode}'}")
 
 
 def _mp4_schedule(movie: Movie, speed: float) -> tuple[float, np.ndarray]:

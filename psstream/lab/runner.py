@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections import Counter, deque
@@ -14,6 +15,7 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 from uuid import uuid4
 
+from psstream.mrd.signals import notes_of, termination_as_interrupt
 from psstream.recon.machine import thread_count
 from psstream.recon.threads import limit_blas
 
@@ -70,9 +72,21 @@ def _attempt(function: Callable[[Case], Result], case: Case) -> tuple[Result | N
     try:
         return function(case), None
     except (ValueError, OSError, RuntimeError) as error:
-        return None, str(error) or type(error).__name__
+        return None, "\n".join([str(error) or type(error).__name__, *notes_of(error)])
     except Exception as error:
-        return None, f"{type(error).__name__}: {error}"
+        return None, "\n".join([f"{type(error).__name__}: {error}", *notes_of(error)])
+
+
+def _attempt_in_worker(function: Callable[[Case], Result], case: Case) -> tuple[Result | None, str | None]:
+    """Let a case that is terminated put its files in order, and say so, before the process ends."""
+    try:
+        with termination_as_interrupt():
+            return _attempt(function, case)
+    except KeyboardInterrupt as interrupt:
+        try:
+            sys.stderr.writelines(f"{note}\n" for note in notes_of(interrupt))
+        finally:
+            os._exit(1)
 
 
 def _limit_threads(threads: int) -> None:
@@ -120,7 +134,7 @@ def _in_processes(
             while waiting and idle:
                 worker, (case, again) = idle.pop(), waiting.popleft()
                 try:
-                    future = worker.pool.submit(_attempt, function, case)
+                    future = worker.pool.submit(_attempt_in_worker, function, case)
                 except BrokenProcessPool as error:  # it died between two cases
                     future = Future()
                     future.set_exception(error)

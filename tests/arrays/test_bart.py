@@ -28,7 +28,7 @@ def movie(name):
 
 
 def save(name, array, *axes):
-    cfl.write_cfl(Path(f"{name}.cfl"), dict(zip(axes, array.shape, strict=True)), [array], overwrite=True)
+    cfl.write_cfl(*cfl.pair_of(Path(f"{name}.cfl")), dict(zip(axes, array.shape, strict=True)), [array])
 
 
 @needs_bart

@@ -5,14 +5,14 @@ import csv
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from html import escape
+from html import escape, unescape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from psstream.mrd import atomic_output
+from psstream.mrd.atomic import Outputs
 
 Row = dict[str, Any]
 
@@ -88,16 +88,27 @@ def text_table(table: list[dict[str, str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
 
-def remove_report(folder: Path) -> None:
-    """Delete what `write_report` wrote."""
-    for path in (folder / "report.html", folder / "results.csv", *folder.glob("figures/*.png")):
-        path.unlink(missing_ok=True)
-
-
 def write_report(folder: Path, findings: Findings, options: Row, failures: list[str]) -> Path:
     """Write results.csv, figures/ and report.html, and give the last one's path."""
-    remove_report(folder)
-    _write_csv(folder / "results.csv", findings.records)
+    report, figures = folder / "report.html", folder / "figures"
+    figures.mkdir(exist_ok=True)
+    # Only the earlier page knows which pictures are ours, and which the user put beside them.
+    earlier = (
+        re.findall(r'<img alt="([^"]*)"', report.read_text("utf-8", "replace")) if report.is_file() else []
+    )
+    paths = [_figure_path(figures, plate.name) for plate in findings.plates]
+    with Outputs(overwrite=True) as outputs:
+        _write_csv(outputs.file(folder / "results.csv"), findings.records)
+        drawn = [
+            _figure(outputs.file(path), plate) for path, plate in zip(paths, findings.plates, strict=True)
+        ]
+        outputs.file(report).write_text(_page(findings, drawn, options, failures), "utf-8")
+        for path in {_figure_path(figures, unescape(name)) for name in earlier} - set(paths):
+            outputs.remove(path)
+    return report
+
+
+def _page(findings: Findings, figures: list[str], options: Row, failures: list[str]) -> str:
     parts = [_tag("h1", findings.title), _tag("p", findings.explanation)]
     if failures:
         parts.append(_tag("p", "These cases failed, and are missing from everything below:", "failed"))
@@ -106,8 +117,7 @@ def write_report(folder: Path, findings: Findings, options: Row, failures: list[
     parts.append("<table><tr>" + "".join(_tag("th", name) for name in findings.table[0]) + "</tr>")
     parts += ["<tr>" + "".join(_tag("td", cell) for cell in row.values()) + "</tr>" for row in findings.table]
     parts.append("</table>")
-    (folder / "figures").mkdir(exist_ok=True)
-    parts += [_figure(folder / "figures", plate) for plate in findings.plates]
+    parts += figures
     parts += [
         _tag("h2", "Options"),
         _tag(
@@ -123,11 +133,7 @@ def write_report(folder: Path, findings: Findings, options: Row, failures: list[
         "</dl>",
     ]
     head = f'<meta charset="utf-8">{_tag("title", findings.title)}<style>{_STYLE}</style>'
-    with atomic_output(folder / "report.html", overwrite=True) as temporary:
-        temporary.write_text(
-            "\n".join(['<!DOCTYPE html><html lang="en">', head, *parts, "</html>\n"]), "utf-8"
-        )
-    return folder / "report.html"
+    return "\n".join(['<!DOCTYPE html><html lang="en">', head, *parts, "</html>\n"])
 
 
 def _tag(name: str, content: object, style: str = "") -> str:
@@ -135,10 +141,12 @@ def _tag(name: str, content: object, style: str = "") -> str:
     return f"<{opening}>{escape(str(content))}</{name}>"
 
 
-def _figure(folder: Path, plate: Plate) -> str:
-    path = folder / (re.sub(r"[^\w.-]", "_", plate.name) + ".png")
-    with atomic_output(path, overwrite=True) as temporary:
-        plate.figure.savefig(temporary, dpi=110)
+def _figure_path(folder: Path, name: str) -> Path:
+    return folder / (re.sub(r"[^\w.-]", "_", name) + ".png")
+
+
+def _figure(path: Path, plate: Plate) -> str:
+    plate.figure.savefig(path, dpi=110)
     source = "data:image/png;base64," + base64.b64encode(path.read_bytes()).decode()
     return (
         f'<figure><img alt="{escape(plate.name)}" src="{source}">{_tag("figcaption", plate.caption)}</figure>'
@@ -147,10 +155,7 @@ def _figure(folder: Path, plate: Plate) -> str:
 
 def _write_csv(path: Path, records: list[Row]) -> None:
     columns = dict.fromkeys(name for row in records for name, value in row.items() if np.ndim(value) == 0)
-    with (
-        atomic_output(path, overwrite=True) as temporary,
-        temporary.open("w", encoding="utf-8", newline="") as file,
-    ):
+    with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, list(columns), extrasaction="ignore")
         writer.writeheader()
         writer.writerows(records)

@@ -16,7 +16,7 @@ from psstream.lab.cine_files import read_cines
 from psstream.lab.plan import ScanPlan
 from psstream.lab.runner import run_cases
 from psstream.lab.simulator import Simulation, fitted_subject
-from psstream.lab.studies.report import Findings, Row, remove_report, write_report
+from psstream.lab.studies.report import Findings, Row, write_report
 from psstream.mrd import atomic_output
 from psstream.recon import Problem, prepare
 
@@ -153,7 +153,8 @@ def run_study(
     """Measure the cases that `folder` has no result for, then write the CSV, figures and report.
 
     A result is saved as soon as it arrives. Results of other cases, from earlier runs with the same
-    `Setup`, stay in the folder but not in the report. `afresh` deletes all earlier results.
+    `Setup`, stay in the folder but not in the report. `afresh` deletes all earlier results,
+    but an earlier report stays until the new one is whole.
     """
     _claim(folder, {"study": study.name, **study.setup.options()}, afresh)
     cases = {folder / "cases" / f"{case.key}.npz": case for case in study.cases}
@@ -188,7 +189,6 @@ def _claim(folder: Path, options: dict[str, Any], afresh: bool) -> None:
     elif afresh:
         for result in folder.glob("cases/*.npz"):
             result.unlink()
-        remove_report(folder)
     elif any(folder.glob("cases/*.npz")):
         earlier = json.loads(manifest.read_text())
         changed = [name for name in options if earlier.get(name) != options[name]]
