@@ -23,6 +23,7 @@ Case = TypeVar("Case")
 Result = TypeVar("Result")
 
 _THREADS = "PSSTREAM_THREADS"
+_TIDYING_SECONDS = 30
 _CONNECT_SECONDS = 10
 _SECONDS_WITHOUT_WORKERS = 300
 """Long enough for a batch system to replace a cluster's workers."""
@@ -102,6 +103,8 @@ def _start_worker(threads: int, identifier: Any) -> None:
     def follow_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
+            os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(_TIDYING_SECONDS)
             os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()

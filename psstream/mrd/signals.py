@@ -1,11 +1,15 @@
 """Signals that end a program, made safe for the files that it is writing."""
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 _TERMINATING = (signal.SIGTERM, signal.SIGHUP)
+# One request often comes twice, from the parent and through the process group.
+_ECHO_SECONDS = 1.0
 
 
 class Terminated(KeyboardInterrupt):
@@ -19,9 +23,13 @@ class Terminated(KeyboardInterrupt):
 @contextmanager
 def termination_as_interrupt() -> Iterator[None]:
     """Raise `Terminated` at the signals that would otherwise end the process on the spot."""
+    last = -math.inf
 
     def interrupt(number: int, _: object) -> None:
-        raise Terminated(number)
+        nonlocal last
+        if time.monotonic() - last > _ECHO_SECONDS:
+            last = time.monotonic()
+            raise Terminated(number)
 
     # Under nohup, or in a program with handlers of its own, a signal is spoken for.
     with _handled(

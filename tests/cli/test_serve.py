@@ -174,3 +174,20 @@ def test_replay_overwrites_only_when_forced_and_never_its_input(tmp_path, port, 
     assert output.read_text() == "precious"
     assert replay(port, scan_file, "-o", output, "--force") == 0
     assert len(saved(output)) == N_FRAMES
+
+
+def test_a_replay_that_fails_or_gets_no_image_replaces_nothing(tmp_path, port, scan_file, stream, capsys):
+    output = tmp_path / "out.h5"
+    output.write_text("precious")
+    assert replay(port, scan_file, "-o", output, "--force", "--set", "output=cine") == 1
+    assert "gave no image" in capsys.readouterr().err
+    (tmp_path / "damaged").write_bytes(as_bytes(*stream, b"\xff\xff"))
+    assert replay(port, tmp_path / "damaged", "-o", output, "--force") == 1
+    assert f"out-partial.h5 holds the first {N_FRAMES} images" in capsys.readouterr().err
+    assert len(saved(tmp_path / "out-partial.h5")) == N_FRAMES
+    assert output.read_text() == "precious"
+
+
+def test_an_adjustment_scan_needs_no_image(port, scan_file, capsys):
+    assert replay(port, scan_file, "--config", "default_measurement_dependencies.xml") == 0
+    assert "received no images" in capsys.readouterr().out

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from psstream.cli.main import main
 from psstream.lab import ScanPlan, score, score_heart, simulate, torso_phantom
 from psstream.lab.studies import Setup, phantom_hearts, run_study
 from psstream.lab.studies.model_order import background_variance, expected_errors
 from psstream.lab.studies.pictures import key_frames
-from psstream.lab.studies.report import Findings
+from psstream.lab.studies.report import Findings, Plate, write_report
 from psstream.lab.studies.study import Case, Heart, Study
 from psstream.recon import get_method, prepare
 
@@ -165,3 +166,17 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
     with pytest.raises(FileExistsError, match="holds no study"):
         Toy(tmp_path).run([1], afresh=True)
     assert (tmp_path / "results.csv").read_text() == "precious"
+
+
+def test_a_report_is_replaced_only_by_a_whole_one_and_only_its_own_figures_go(tmp_path):
+    findings = Findings("Toy", "", [{"a": 1}], [{"a": "b"}], [Plate("old & odd", Figure((1, 1)), "")])
+    toy = Toy(tmp_path)
+    toy.run([1])
+    page = write_report(tmp_path, findings, {}, []).read_bytes()
+    (tmp_path / "figures/mine.png").write_text("precious")
+    with pytest.raises(KeyboardInterrupt):
+        toy.run([1], raising={1: KeyboardInterrupt()}, afresh=True)
+    assert (tmp_path / "report.html").read_bytes() == page
+    assert {path.name for path in tmp_path.glob("figures/*")} == {"mine.png", "old___odd.png"}
+    toy.run([1])
+    assert {path.name for path in tmp_path.glob("figures/*")} == {"mine.png"}
