@@ -3,12 +3,15 @@
 import argparse
 import logging
 import queue
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from psstream.cli import serving
 from psstream.cli.common import from_environment
 from psstream.cli.serving import DEFAULTS, add_limit
+from psstream.pipeline import Chains
 from psstream.service import logs, memory
 
 _WATCH_SECONDS = 0.05
@@ -83,7 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
     # Unlike an event, this queue is safe to use from a signal handler.
     signals: queue.SimpleQueue[None] = queue.SimpleQueue()
     serving.stop_on_signal(lambda: signals.put(None))
-    with serving.running(options, serving.loader(arguments)) as service:
+    with serving.running(options, partial(_load, arguments)) as service:
         serving.print_ports(service)
         while signals.empty() and not service.wait_ready(_WATCH_SECONDS):
             pass
@@ -96,3 +99,13 @@ def run(arguments: argparse.Namespace) -> int:
                 signals.put(signals.get(timeout=10 * _WATCH_SECONDS))
         _log.info("Stopping")
     return 0
+
+
+def _load(arguments: argparse.Namespace) -> tuple[Chains, Mapping[str, object]]:
+    """Read chains and settings, and tell of spoilt sequences before any scan needs one."""
+    # Imported here, so that the ports need not wait for it.
+    from psstream.sequence.folder import passed_over
+
+    if arguments.sequence_dir and (faults := passed_over(arguments.sequence_dir)):
+        _log.warning("Not every file of --sequence-dir can be used: %s", faults)
+    return serving.loader(arguments)()

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from psstream.mrd import ScanHeader, quote
 from psstream.sequence.layout import Layout, lay_out
-from psstream.sequence.parsing import file_hash
+from psstream.sequence.parsing import file_hash, signature
 from psstream.sequence.timeline import Timeline, read_timeline
 
 HASH_PARAMETER = "tSequenceVariant"
 _MOST_FILES = 10_000
 _SHORTEST_PREFIX = 8
+_MOST_FAULTS_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,7 @@ def find_sequence(folder: Path, key: str) -> SequenceFile | None:
     The folder is listed at each call, so a file can be added while a server runs.
     """
     try:
-        paths = sorted(path for path in folder.iterdir() if path.suffix.lower() == ".seq" and path.is_file())
-        if len(paths) > _MOST_FILES:
-            raise ValueError(f"--sequence-dir holds over {_MOST_FILES} sequences")
+        paths = [path for path in _listed(folder) if path.is_file()]
         matches = [path for path in paths if key in (path.name, path.stem)]
         if not matches and len(key) >= _SHORTEST_PREFIX:
             by_hash = {_hash(path, _version(path)): path for path in reversed(paths)}
@@ -56,6 +55,30 @@ def find_sequence(folder: Path, key: str) -> SequenceFile | None:
         return open_sequence(matches[0]) if matches else None
     except OSError as error:
         raise ValueError(f"--sequence-dir cannot be read: {error.strerror}") from None
+
+
+def passed_over(folder: Path) -> str:
+    """Say which files no hash can find, and why; nothing if there are none. A fault is never raised."""
+    try:
+        faults = [
+            _fault(path, _version(path)) if path.is_file() else f"the sequence {path.name} is not a file"
+            for path in _listed(folder)
+        ]
+    except OSError as error:
+        return f"--sequence-dir cannot be read: {error.strerror}"
+    except ValueError as error:
+        return str(error)
+    named = [fault for fault in faults if fault]
+    if len(named) > _MOST_FAULTS_NAMED:
+        named[_MOST_FAULTS_NAMED:] = [f"nor can {len(named) - _MOST_FAULTS_NAMED} more be used"]
+    return "; ".join(named)
+
+
+def _listed(folder: Path) -> list[Path]:
+    paths = sorted(path for path in folder.iterdir() if path.suffix.lower() == ".seq")
+    if len(paths) > _MOST_FILES:
+        raise ValueError(f"--sequence-dir holds over {_MOST_FILES} sequences")
+    return paths
 
 
 def _version(path: Path) -> tuple[int, ...]:
@@ -70,6 +93,19 @@ def _hash(path: Path, version: tuple[int, ...]) -> str:
     except OSError:
         # One file that cannot be read must not cost the scans of the others.
         return ""
+
+
+@lru_cache(maxsize=_MOST_FILES)
+def _fault(path: Path, version: tuple[int, ...]) -> str | None:
+    try:
+        # A file with a signature is found by it whatever else is wrong, and that is told then.
+        if not signature(path):
+            read_timeline(path)
+    except OSError as error:
+        return f"the sequence {path.name} cannot be read: {error.strerror}"
+    except ValueError as error:
+        return str(error)
+    return None
 
 
 @lru_cache(maxsize=4)

@@ -106,12 +106,18 @@ class Tables:
 
 def file_hash(path: Path) -> str:
     """Give the hash that an interpreter reports: the file's signature or, without one, its MD5."""
+    if signed := signature(path):
+        return signed
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
+
+
+def signature(path: Path) -> str | None:
+    """Give the hash that a file states at its end, whatever its line ends."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 2048))
-        if signature := _SIGNATURE.search(file.read()):
-            return signature[1].decode().lower()
-        file.seek(0)
-        return hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
+        found = _SIGNATURE.search(b"\n".join(file.read().splitlines()))
+    return found[1].decode().lower() if found else None
 
 
 def parse(path: Path) -> Tables:
@@ -119,6 +125,8 @@ def parse(path: Path) -> Tables:
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"it is over the limit of {MOST_BYTES >> 20} MiB")
     text = re.sub(r"#[^\n]*", "", path.read_text("latin-1"))
+    if not text.strip():
+        raise ValueError("it is empty")
     _, *parts = _HEADING.split(text)
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
     if not {"[VERSION]", "[BLOCKS]"} <= sections.keys():

@@ -7,7 +7,7 @@ from psstream.mrd import Acquisition, Counters, Flag, ScanHeader, quote
 from psstream.sequence.by_card import ByCard
 from psstream.sequence.by_file import ByFile
 from psstream.sequence.card import N_DIGITS, OPENING, Card
-from psstream.sequence.folder import HASH_PARAMETER, SequenceFile, find_sequence, stated_hash
+from psstream.sequence.folder import HASH_PARAMETER, SequenceFile, find_sequence, passed_over, stated_hash
 from psstream.sequence.labelling import Arrival, Described, Doubt, relabelled
 
 _MOST_NOISE_BYTES = 128 << 20
@@ -45,7 +45,10 @@ class SequenceReader:
             if self._is_opening(acquisition):
                 self._hold(self._held, arrival)
                 return
-            yield from self._begin(self._choose())
+            file = self._choose()
+            yield from self._begin(file)
+            if not file and self._card and (faults := self._passed_over()):
+                yield Doubt(f"the scan is read by its labels, with no file of --sequence-dir{faults}")
         yield from self._follower.add(arrival) if self._follower else (arrival,)
 
     def finish(self) -> Iterator[Event]:
@@ -84,16 +87,23 @@ class SequenceReader:
         if key and not file:
             raise ValueError(
                 f"the setting sequence names {quote(key)}, which is no name or hash in --sequence-dir"
+                f"{self._passed_over()}"
             )
         if folder and wanted and not file and not self._card:
             raise ValueError(
                 f"no file in --sequence-dir has the scan's hash, {wanted}; copy its sequence there"
+                f"{self._passed_over()}"
             )
         if file and self._card and Card.read(file.timeline.labels["LIN"][:N_DIGITS].tolist()) != self._card:
             raise ValueError(
                 f"the sequence {file.name} does not match the readouts: their labels describe another"
             )
         return file
+
+    def _passed_over(self) -> str:
+        """Give words to follow a message that no file was found, since a spoilt one may be the scan's."""
+        faults = passed_over(self._folder) if self._folder else ""
+        return faults and f" ({faults})"
 
     def _begin(self, file: SequenceFile | None) -> Iterator[Event]:
         held, self._held = self._held, None

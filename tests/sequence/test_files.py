@@ -5,7 +5,7 @@ import pypulseq as pp
 import pytest
 
 from psstream.mrd import Flag, Limit, Space
-from psstream.sequence.folder import find_sequence, open_sequence
+from psstream.sequence.folder import find_sequence, open_sequence, passed_over
 from tests.sequence.helpers import FOV, SIZE, lines_file, navigated_lines, spiral_file
 
 ALL_LINES = [[line] for line in range(-SIZE // 2, SIZE // 2)]
@@ -111,3 +111,24 @@ def test_a_folder_is_a_table_and_follows_its_files(tmp_path):
     )
     lines_file(folder / "a.seq", ALL_LINES[:5])
     assert (find_sequence(folder, first.hash), len(find_sequence(folder, "a").timeline)) == (None, 5)
+
+
+@pytest.mark.parametrize("end", [b"\r", b"\r\n"])
+def test_a_file_is_found_by_its_hash_whatever_its_line_ends(tmp_path, end):
+    path = lines_file(tmp_path / "a.seq", ALL_LINES[:4])
+    signed = open_sequence(path).hash
+    path.write_bytes(path.read_bytes().replace(b"\n", end))
+    assert (len(find_sequence(tmp_path, signed).timeline), passed_over(tmp_path)) == (4, "")
+
+
+def test_files_that_no_hash_can_find_are_named_up_to_a_bound(tmp_path):
+    (tmp_path / "a.seq").touch()
+    (tmp_path / "b.seq").symlink_to("nowhere")
+    for name in "cde":
+        (tmp_path / f"{name}.seq").write_text("hello")
+    assert passed_over(tmp_path).split("; ") == [
+        "the sequence a.seq cannot be read: it is empty",
+        "the sequence b.seq is not a file",
+        "the sequence c.seq cannot be read: it is no Pulseq file, as it lacks [VERSION] or [BLOCKS]",
+        "nor can 2 more be used",
+    ]

@@ -99,6 +99,16 @@ def test_our_sequence_needs_no_folder_and_no_time_stamps(own, played):
     assert (image.header.field_of_view, float(image.meta["psstream_frame_ms"][0])) == ((256, 256, 8), 13.6)
 
 
+def test_an_empty_file_is_named_when_a_scan_finds_none(own, played, tmp_path):
+    scan, readouts = played(own())
+    assert read(scan.header, readouts, tmp_path)[1] == []
+    (tmp_path / "heart.seq").touch()
+    (doubt,) = read(scan.header, readouts, tmp_path)[1]
+    assert "heart.seq cannot be read: it is empty" in doubt
+    with pytest.raises(ValueError, match=r"has the scan's hash.*heart\.seq cannot be read: it is empty"):
+        read(scan.header, unlabelled(readouts), tmp_path)
+
+
 def test_the_setting_frame_cuts_spokes_anew(own, played):
     scan, readouts = played(own("radial"))
     frames, *_ = reconstructed(scan.header, readouts, frame=14 * 0.0034)
