@@ -18,7 +18,7 @@ STATIC = Path(__file__).with_name("static")
 
 @dataclass(frozen=True)
 class Health:
-    """`unavailable` while the kernels warm up and while shutting down; `busy` at the limit of scans."""
+    """`unavailable` while the kernels warm up and while shutting down; `busy` at a limit of the MRD port."""
 
     status: Literal["ok", "unavailable", "busy"]
 

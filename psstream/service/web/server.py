@@ -13,7 +13,6 @@ from psstream.service.options import KEPT_BYTES
 if TYPE_CHECKING:
     import uvicorn
 
-_MOST_CONNECTIONS = 128
 _LONGEST_VIEWER_MESSAGE = 4096
 
 _log = logging.getLogger(__name__)
@@ -88,6 +87,7 @@ class WebServer:
             import uvicorn
 
             from psstream.service.web.app import create_app
+            from psstream.service.web.connections import MOST_CONNECTIONS, bounded_protocol
             from psstream.service.web.guard import Guard
 
             config = uvicorn.Config(
@@ -99,7 +99,8 @@ class WebServer:
                 # Compression would hold the interpreter for milliseconds a frame.
                 ws_per_message_deflate=False,
                 ws_max_size=_LONGEST_VIEWER_MESSAGE,
-                limit_concurrency=_MOST_CONNECTIONS,
+                http=bounded_protocol(),
+                backlog=MOST_CONNECTIONS,
                 timeout_graceful_shutdown=1,
             )
             self._server = uvicorn.Server(config)

@@ -1,18 +1,22 @@
 import dataclasses
 import logging
 import shutil
+import socket
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import jsonschema
 import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
+from websockets.sync.client import connect
 
 from psstream.pipeline import ScanStatus
 from psstream.service.monitor import RECENT_KEPT, Monitor
 from psstream.service.web import WebServer
-from tests.service.web.helpers import PlayedScan, flat, serving
+from psstream.service.web.connections import MOST_CONNECTIONS
+from tests.service.web.helpers import PlayedScan, flat, next_message, serving
 
 
 @pytest.fixture
@@ -43,6 +47,25 @@ def test_readiness_follows_warm_up_and_the_scan_limit(web):
     assert readiness() == (503, "busy")
     first.end()
     assert readiness() == (200, "ok")
+
+
+@pytest.mark.parametrize("sent", [b"", b"GET /status HTTP/1.1\r\n"])
+def test_idle_connections_are_bounded_and_cost_no_probe_or_viewer_its_place(web, sent):
+    monitor, client = web
+    port = client.base_url.port
+    with ExitStack() as stack:
+        viewer = stack.enter_context(connect(f"ws://127.0.0.1:{port}/ws", proxy=None, max_queue=None))
+        idle = []
+        for _ in range(MOST_CONNECTIONS + 10):
+            idle.append(stack.enter_context(socket.create_connection(("127.0.0.1", port), 30)))
+            idle[-1].sendall(sent)
+            assert client.get("/healthz", headers={"Connection": "close"}).status_code == 200
+        assert [client.get(route).status_code for route in ("/readyz", "/metrics")] == [200, 200]
+        assert [connection.recv(1) for connection in idle[:10]] == [b""] * 10
+        PlayedScan(monitor, "new")
+        assert (
+            next_message(viewer, "status", lambda status: status["current"])["current"][0]["scan_id"] == "new"
+        )
 
 
 def test_status_holds_every_field_and_fits_its_schema(web):
