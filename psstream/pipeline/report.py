@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from psstream.pipeline.items import STREAMED_OUTPUTS, Output
+from psstream.pipeline.items import STREAMED_OUTPUTS, Output, OutputKind
 
 State = Literal["receiving", "warming_up", "streaming", "finishing", "ended"]
 
@@ -147,6 +147,8 @@ class ScanReport:
     ----------
     on_gadget_time
         Called with a gadget's name and seconds after each item. It must be quick.
+    on_latency
+        Likewise, with the output and seconds of each image that counts towards the latency.
     measure_backlog
         Set by the running chain.
     """
@@ -154,6 +156,7 @@ class ScanReport:
     def __init__(self, scan_id: str) -> None:
         self.scan_id = scan_id
         self.on_gadget_time: Callable[[str, float], None] | None = None
+        self.on_latency: Callable[[OutputKind, float], None] | None = None
         self.measure_backlog: Callable[[], int] | None = None
         self._status = ScanStatus(scan_id)
         self._began = time.monotonic()
@@ -212,7 +215,7 @@ class ScanReport:
 
     def delivered(self, output: Output) -> None:
         """Count an image that has left, and its latency."""
-        latency = 1000 * (time.monotonic() - output.arrived)
+        seconds = time.monotonic() - output.arrived
         with self._lock:
             images = self._status.images
             images[output.kind] = images.get(output.kind, 0) + 1
@@ -220,7 +223,9 @@ class ScanReport:
                 (n for kind, n in images.items() if kind != "cine"), default=images[output.kind]
             )
             if output.kind in STREAMED_OUTPUTS and not output.warming_up:
-                self._latencies.setdefault(output.kind, deque(maxlen=_LATENCIES_KEPT)).append(latency)
+                self._latencies.setdefault(output.kind, deque(maxlen=_LATENCIES_KEPT)).append(1000 * seconds)
+                if self.on_latency:
+                    self.on_latency(output.kind, seconds)
 
     def end(self, outcome: str, message: str | None = None) -> None:
         """Record how the scan ended."""

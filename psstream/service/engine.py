@@ -9,6 +9,7 @@ from pathlib import Path
 from psstream.pipeline import Chain, Chains, NoiseStore, ScanReport, find_chains
 from psstream.service.monitor import Monitor
 from psstream.service.options import ServiceOptions
+from psstream.service.recorder import make_folder
 
 Loader = Callable[[], tuple[Chains, Mapping[str, object]]]
 
@@ -26,7 +27,7 @@ class Engine:
 
     def __init__(self, options: ServiceOptions, load: Loader | None = None) -> None:
         self.options = options
-        self.monitor = Monitor(options.max_scans)
+        self.monitor = Monitor(options.max_scans, options.max_connections)
         self.noise_store = NoiseStore(options.noise_dir)
         self.sequence_dir = Path(options.sequence_dir) if options.sequence_dir else None
         self.loaded, self.warm, self.stopping = threading.Event(), threading.Event(), threading.Event()
@@ -34,7 +35,7 @@ class Engine:
         self._failure: Exception | None = None
         self._admission = threading.Lock()
         for folder in filter(None, (options.record, options.noise_dir)):
-            Path(folder).mkdir(mode=0o750, parents=True, exist_ok=True)
+            make_folder(folder)
 
     def prepare(self, warm_up: bool = True) -> None:
         """Load and check the chains and settings, and compile the kernels. `check` tells of a failure."""

@@ -75,7 +75,7 @@ class Link(Protocol):
         """Give the bytes that have come: None if there are none in time, empty at the end of the input."""
 
     def send(self, data: bytes, done: Callable[[], object] | None = None, urgent: bool = False) -> None:
-        """Send in order, and call `done` once the bytes have left or have been discarded.
+        """Send in order, and call `done` once the bytes have left; never if they are discarded.
 
         Urgent messages keep their own order, and may overtake others that have not begun to leave.
         """
@@ -119,6 +119,7 @@ class SocketLink:
         self._n_queued_bytes = 0
         self._last_urgent = self._next_ordinary = self._held_until = -math.inf
         self._holding = self._is_flowing = False
+        self._is_read = True
         self._has_pusher = False
         self._more_to_read = False
         self._last_progress = 0.0
@@ -160,28 +161,37 @@ class SocketLink:
         return bool(self._urgent or self._ordinary)
 
     def flush(self) -> None:
-        # No live frame is left to overtake, and what the system holds is safe from our time limit.
-        _limit_unsent(self._socket, 0)
         with self._changed:
-            self._wait_while(self.has_unsent)
+            self._wait_while(self.has_unsent, self._leave_to_system)
 
     def finish_sending(self) -> None:
         self.flush()
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_WR)
 
-    def _wait_while(self, blocked: Callable[[], bool]) -> None:
+    def _leave_to_system(self) -> None:
+        """Let the system keep what it can for a client that may yet read. None of that is known to arrive."""
+        _limit_unsent(self._socket, 0)
+        self._is_read, n_before = False, math.inf
+        while self._n_queued_bytes < n_before:
+            n_before, self._next_ordinary = self._n_queued_bytes, -math.inf
+            self._push()
+
+    def _wait_while(self, blocked: Callable[[], bool], last_resort: Callable[[], None] | None = None) -> None:
         """Wait for the client to read; its time only runs while it is holding something up."""
         began = time.monotonic()
         while blocked():
             patience = self._send_timeout
             if self._stopping.is_set():
                 patience = min(patience, _PATIENCE_WHEN_STOPPING_SECONDS)
-            if time.monotonic() - max(began, self._last_progress) > patience:
+            if time.monotonic() - max(began, self._last_progress) <= patience:
+                self._changed.wait(TICK_SECONDS)
+                continue
+            if last_resort:
+                last_resort()
+            if blocked():
                 self.broken = f"the client read nothing for {patience:g} s"
                 self._push()
-            else:
-                self._changed.wait(TICK_SECONDS)
 
     def _pause(self) -> float:
         """Give the seconds for which the next message must still wait."""
@@ -215,7 +225,7 @@ class SocketLink:
             if queue is self._ordinary:
                 earliest = now - _UNSPACED_MESSAGES * _SPACING_SECONDS
                 self._next_ordinary = min(max(self._next_ordinary, earliest), now) + _SPACING_SECONDS
-            if done:
+            if done and self._is_read and not self.broken:
                 done()
             # A live frame may be waiting for the lock.
             if not (self.broken or self._urgent):
@@ -257,7 +267,7 @@ class PipeLink:
                     self._writable.select()
                 except OSError as error:
                     self.broken = f"the output cannot be written: {error.strerror}"
-        if done:
+        if done and not rest:
             done()
 
     def hold(self) -> None:

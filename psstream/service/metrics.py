@@ -2,13 +2,12 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable
 from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
 
-from psstream.pipeline import Output, ScanReport, ScanStatus
+from psstream.pipeline import ScanReport, ScanStatus
 from psstream.pipeline.items import EVERY_OUTPUT, STREAMED_OUTPUTS
 
 # 13.6 ms is one frame of the paper's protocol.
@@ -79,12 +78,9 @@ class Metrics:
 
     def scan_started(self, report: ScanReport) -> None:
         report.on_gadget_time = lambda gadget, seconds: self._gadget(gadget).observe(seconds)
+        report.on_latency = lambda kind, seconds: self._latency[kind].observe(seconds)
         with self._lock:
             self._counted[report.scan_id] = report, ScanStatus(report.scan_id)
-
-    def image_sent(self, output: Output) -> None:
-        if output.kind in STREAMED_OUTPUTS and not output.warming_up:
-            self._latency[output.kind].observe(time.monotonic() - output.arrived)
 
     def scan_ended(self, status: ScanStatus) -> None:
         with self._lock:

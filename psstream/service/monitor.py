@@ -1,6 +1,7 @@
 """What the service is doing, told by its sessions and read by everything that watches it."""
 
 import logging
+import math
 import threading
 import time
 from collections import deque
@@ -25,7 +26,8 @@ class ServiceStatus:
     Attributes
     ----------
     ready
-        A scan would be taken now: the service is `open`, with fewer than `max_scans` running.
+        A scan would be taken now: the service is `open`, with fewer than `max_scans` running and room for
+        another connection.
     open
         The kernels are warm and the service is not shutting down.
     scans_ended, scans_refused
@@ -48,8 +50,9 @@ class ServiceStatus:
 class Monitor:
     """Keeps the running and recent scans, and passes each image on to listeners. Thread-safe."""
 
-    def __init__(self, max_scans: int) -> None:
+    def __init__(self, max_scans: int, max_connections: float = math.inf) -> None:
         self.max_scans = max_scans
+        self._free_connections = max_connections
         self._began = time.monotonic()
         self.open = False
         self._running: dict[str, ScanReport] = {}
@@ -64,7 +67,7 @@ class Monitor:
     @property
     def ready(self) -> bool:
         """Whether a scan would be taken now."""
-        return self.open and len(self._running) < self.max_scans
+        return self.open and len(self._running) < self.max_scans and self._free_connections > 0
 
     @property
     def running(self) -> list[str]:
@@ -82,6 +85,18 @@ class Monitor:
         """Open once the kernels are warm, and close when shutting down."""
         self.open = ready
 
+    def connection_opened(self) -> bool:
+        """Count a connection, if there is room; `connection_closed` gives the room back."""
+        with self._lock:
+            has_room = self._free_connections > 0
+            self._free_connections -= has_room
+            return has_room
+
+    def connection_closed(self) -> None:
+        """Make room for another connection."""
+        with self._lock:
+            self._free_connections += 1
+
     def scan_started(self, report: ScanReport) -> None:
         """Begin to follow a scan."""
         self.metrics.scan_started(report)
@@ -90,7 +105,6 @@ class Monitor:
 
     def image_sent(self, report: ScanReport, output: Output, encoded: bytes) -> None:
         """Pass on an image and its MRD message. Never blocks, and no listener can fail the scan."""
-        self.metrics.image_sent(output)
         for listener in self._listeners:
             try:
                 listener(report.scan_id, output, encoded)

@@ -2,10 +2,11 @@
 
 import os
 import queue
+import shutil
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 
@@ -15,6 +16,11 @@ from psstream.mrd import Image, ImageWriter
 _MOST_WAITING_BYTES = 128 << 20
 # Python's own objects around an image; it bounds the number of tiny ones.
 _OVERHEAD_BYTES = 16 << 10
+
+
+def make_folder(path: str | Path) -> None:
+    """Make a folder for patient data, which other users cannot enter."""
+    Path(path).mkdir(mode=0o750, parents=True, exist_ok=True)
 
 
 class Recorder:
@@ -43,11 +49,35 @@ class Recorder:
         """Hand bytes to the operating system unbuffered, so that they outlive even a killed process."""
         if not self.active:
             return
-        try:
-            self._file = self._file or FileIO(self._path, "x")
+        with self._stopping_on_failure():
+            self._file = self._file or self._create()
             rest = memoryview(data)
             while rest:
                 rest = rest[self._file.write(rest) :]
+
+    def restore(self) -> None:
+        """Write the raw file again if it has lost its name. Its bytes last for as long as it is open."""
+        if not (self.active and self._file):
+            return
+        with self._stopping_on_failure():
+            if self._path.exists() and os.path.samestat(self._path.stat(), os.fstat(self._file.fileno())):
+                return
+            self._warn(f"the recording {self._path.name} was deleted or moved, so it is being written again")
+            nameless, self._file = self._file, self._create()
+            with nameless, open(self._file.fileno(), "wb", closefd=False) as copy:
+                nameless.seek(0)
+                shutil.copyfileobj(nameless, copy)
+
+    def _create(self) -> FileIO:
+        if not self._path.parent.exists():
+            make_folder(self._path.parent)
+            self._warn("the folder of --record had gone, and was made again")
+        return FileIO(self._path, "x+")
+
+    @contextmanager
+    def _stopping_on_failure(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             # A stream with a hole in it cannot be read past the hole, so there is no trying again.
             self.active = False
@@ -57,6 +87,8 @@ class Recorder:
 
     def close(self, keep: bool) -> None:
         """Finish the raw file, or remove it."""
+        if keep:
+            self.restore()
         if self._file is None:
             return
         try:
@@ -99,15 +131,19 @@ class Recorder:
             yield image
 
     def _save_all(self, header_xml: bytes) -> None:
-        images = self._waiting()
+        images, path = self._waiting(), self._path.with_suffix(".images.h5")
         try:
-            with ImageWriter(self._path.with_suffix(".images.h5"), header_xml) as writer:
+            with ImageWriter(path, header_xml) as writer:
                 for image in images:
                     writer.append(image)
+            # Writing to a file that has been deleted raises nothing.
+            path.stat()
+        except FileNotFoundError:
+            self._warn("the file of images was deleted or moved; replay the recording to make them again")
         except Exception as error:
             reason = error.strerror if isinstance(error, OSError) and error.strerror else error
             self._warn(
                 f"images are no longer being saved: {reason}; imaging goes on, but check the disk of --record"
             )
-            for _ in images:
-                pass
+        for _ in images:
+            pass

@@ -107,9 +107,10 @@ class Service:
             try:
                 connection = stack.enter_context(listener.accept()[0])
                 self._sessions = [session for session in self._sessions if session.is_alive()]
-                if len(self._sessions) >= self.options.max_connections:
+                if not self.monitor.connection_opened():
                     self._turn_away(connection)
                     return True
+                stack.callback(self.monitor.connection_closed)
                 session = threading.Thread(
                     target=self._serve, args=(connection,), name="psstream-session", daemon=True
                 )
@@ -135,7 +136,8 @@ class Service:
 
     def _serve(self, connection: socket.socket) -> None:
         options = self.options
-        with connection:
+        with connection, ExitStack() as stack:
+            stack.callback(self.monitor.connection_closed)
             link = SocketLink(connection, options.unsent_bytes, options.send_timeout, self._engine.stopping)
             session = Session(self._engine, link)
             session.run()

@@ -62,6 +62,7 @@ class Session:
         self._chain_run: ChainRun | None = None
         self.was_scan = False
         self._has_readouts = False
+        self._n_images = 0
         self._early_warnings: list[str] = []
 
     def run(self) -> None:
@@ -221,6 +222,7 @@ class Session:
         if item.kind == "live" and (item.warming_up or time.monotonic() - item.arrived > _ON_TIME_SECONDS):
             # Once images have begun to come, none should be late for the making of older ones.
             self._link.hold()
+        self._n_images += 1
         self._link.send(encoded, partial(self._report.delivered, item), urgent=item.kind == "live")
         self._engine.monitor.image_sent(self._report, item, encoded)
         self._recorder.save(item.image, header_xml)
@@ -268,6 +270,9 @@ class Session:
                 deadline = time.monotonic() + self._engine.options.send_timeout
                 self._inlet.pass_over_while(lambda: self._link.has_unsent() and time.monotonic() < deadline)
             self._link.flush()
+            self._recorder.restore()
+            if n_left := self._n_images - sum(self._report.snapshot().images.values()):
+                self._warn(f"the client had not taken {n_left} of the {self._n_images} images by the end")
         if self._link.broken and self.was_scan and self.problem is None:
             raise EndedError("disconnected", self._link.broken)
 

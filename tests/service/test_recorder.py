@@ -15,10 +15,12 @@ from tests.service.helpers import (
     Peer,
     as_bytes,
     converse,
+    last_scan,
     readouts,
     texts,
     toy_service,
     values,
+    wait_for,
 )
 
 CLOSE = mrd.Close()
@@ -92,3 +94,32 @@ def test_a_folder_that_cannot_be_made_fails_at_start_up(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="file"), toy_service(record=tmp_path / "file"):
         pass
+
+
+@pytest.mark.parametrize("with_folder", [True, False])
+def test_a_recording_that_is_deleted_during_its_scan_is_whole_in_the_end(tmp_path, with_folder):
+    folder, stream = tmp_path / "raw", (*OPENING, *readouts(6), CLOSE)
+    with toy_service(record=folder) as service, Peer(service.port) as peer:
+        peer.send(*stream[:5])
+        peer.take(3)
+        wait_for(lambda: list(folder.glob(".*.h5")))
+        shutil.rmtree(folder)
+        if not with_folder:
+            folder.mkdir()
+        peer.send(*stream[5:])
+        told = texts(peer.rest())
+        warnings = last_scan(service).warnings
+    (raw,) = folder.iterdir()
+    assert raw.read_bytes() == as_bytes(*stream)
+    assert f"WARNING  the recording {raw.name} was deleted or moved" in told
+    assert "WARNING  the file of images was deleted or moved" in told
+    assert len(warnings) == 2 + with_folder
+
+
+def test_a_folder_that_has_gone_is_made_again_for_the_next_scan(tmp_path):
+    folder = tmp_path / "raw"
+    with toy_service(record=folder) as service:
+        folder.rmdir()
+        told = texts(converse(service.port, *OPENING, *readouts(2), CLOSE))
+    assert told == "WARNING  the folder of --record had gone, and was made again\n"
+    assert sorted(path.suffix for path in folder.iterdir()) == [".h5", ".mrd"]

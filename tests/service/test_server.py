@@ -65,8 +65,12 @@ def test_scan_after_scan_is_never_refused():
 
 
 def test_the_number_of_connections_is_bounded():
-    with toy_service(max_connections=2) as service, Peer(service.port), Peer(service.port):
-        assert "limit of 2 connections" in texts(converse(service.port))
+    with toy_service(max_connections=2) as service, Peer(service.port):
+        with Peer(service.port):
+            assert "limit of 2 connections" in texts(converse(service.port))
+            assert (service.monitor.ready, service.monitor.open) == (False, True)
+        wait_for(lambda: service.monitor.ready)
+        assert values(converse(service.port, *OPENING, *readouts(2), CLOSE)) == [0, 1]
 
 
 def test_a_stalled_client_gets_what_it_sent_and_is_ended():
@@ -102,6 +106,23 @@ def test_a_client_that_never_reads_ends_its_own_scan_only(unsent_bytes):
         ends = {scan.outcome: scan.message for scan in service.monitor.status().recent}
         assert ends == {"completed": None, "disconnected": "the client read nothing for 0.3 s"}
         wait_for(lambda: not scan_threads())
+
+
+@pytest.mark.parametrize("count", [8, 200])
+def test_images_that_a_client_has_not_taken_are_not_counted_as_delivered(count):
+    with toy_service(send_timeout=0.3) as service, Peer(service.port) as peer:
+        peer.send(*OPENING, LARGE_IMAGES, *readouts(count), CLOSE)
+        scan, metrics = last_scan(service), service.monitor.metrics.exposition().decode()
+        # The system may take one of these images for the client, and little more.
+        assert scan.frames == scan.images.get("window", 0) <= 2
+        assert f'psstream_frames_total{{output="window"}} {scan.frames}.0' in metrics
+        assert f'psstream_latency_seconds_count{{output="window"}} {scan.frames}.0' in metrics
+        assert (
+            f"the client had not taken {count - scan.frames} of the {count} images by the end"
+            in scan.warnings
+        )
+        if scan.outcome == "completed":
+            assert values(peer.rest()) == list(range(count))
 
 
 def test_a_client_that_never_reads_but_goes_on_sending_is_cut_off():
