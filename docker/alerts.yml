@@ -23,6 +23,10 @@ groups:
         expr: rate(psstream_merged_hops_total[5m]) > rate(psstream_solves_total[5m])
         annotations:
           summary: "{{ $labels.instance }} skips more than half of its solves to keep pace."
+      - alert: ScanLate
+        expr: increase(psstream_late_scans_total[10m]) > 0
+        annotations:
+          summary: "A scan on {{ $labels.instance }} fell over a second behind the scanner."
       - alert: FramesNotTrusted
         expr: increase(psstream_untrusted_frames_total[10m]) > 0
         annotations:

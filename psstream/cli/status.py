@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from psstream.cli.common import from_environment
+from psstream.service.lag import LATE_SECONDS
 from psstream.service.logs import printable
 
 _TIMEOUT_SECONDS = 5
@@ -99,7 +100,7 @@ def _describe(address: str, status: dict[str, Any]) -> Group:
     if not scans:
         return Group(heading)
     table = Table("scan", "started", "state", box=None, pad_edge=False)
-    for name in ("frames", "backlog", "solve ms", "latency ms", "misfit"):
+    for name in ("frames", "lag s", "backlog", "solve ms", "latency ms", "misfit"):
         table.add_column(name, justify="right")
     remarks = []
     for scan in scans:
@@ -110,6 +111,7 @@ def _describe(address: str, status: dict[str, Any]) -> Group:
             time.strftime("%H:%M:%S", time.localtime(scan["started"])),
             Text(state, style),
             str(scan["frames"]),
+            _lag(scan),
             str(scan["backlog"]),
             "-" if scan["solve_ms"] is None else f"{scan['solve_ms']:.0f}",
             "\n".join(f"{kind} {delay['p50']:.1f}" for kind, delay in scan["latency_ms"].items()) or "-",
@@ -122,6 +124,14 @@ def _describe(address: str, status: dict[str, Any]) -> Group:
     if description := scans[0].get("description"):
         remarks += [Text(printable(f"How {scans[0]['scan_id']} is read:")), *_outline(description)]
     return Group(heading, "", table, *([""] if remarks else []), *remarks)
+
+
+def _lag(scan: dict[str, Any]) -> Text:
+    """Give a running scan's lag, and an ended one's worst. An older server reports neither."""
+    seconds = scan.get("worst_lag_s" if scan["outcome"] else "lag_s")
+    if seconds is None:
+        return Text("-")
+    return Text(f"{seconds:.1f}", "yellow" if min(seconds, scan["worst_lag_s"]) > LATE_SECONDS else "")
 
 
 def given_up_text(counts: Mapping[str, int]) -> str:

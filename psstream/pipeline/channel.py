@@ -14,11 +14,17 @@ class Channel:
     """First in, first out, except that items whose `urgent` is true overtake the others.
 
     An item weighs its `nbytes`; one over the bound passes when the queue is half empty.
+
+    Attributes
+    ----------
+    prompted
+        What was put with the item that `get` gave last: when the readout arrived that led to it.
     """
 
     def __init__(self, most_bytes: int) -> None:
+        self.prompted: float | None = None
         self._most_bytes = most_bytes
-        self._items: deque[tuple[object, int]] = deque()
+        self._items: deque[tuple[object, int, float | None]] = deque()
         self._n_urgent = 0
         self._bytes = 0
         self._discarded = self._dozing = False
@@ -28,7 +34,7 @@ class Channel:
     def __len__(self) -> int:
         return len(self._items)
 
-    def put(self, item: object, pressing: bool = True) -> None:
+    def put(self, item: object, pressing: bool = True, prompted: float | None = None) -> None:
         """Add an item, waiting for room. One that is not `pressing` may wait a moment for the next."""
         weight = getattr(item, "nbytes", 0) + _OVERHEAD_BYTES
         urgent = getattr(item, "urgent", False)
@@ -39,7 +45,7 @@ class Channel:
             if self._bytes + weight > most_bytes:
                 self._changed.wait_for(self._half_empty)
             if not self._discarded:
-                self._items.insert(self._n_urgent if urgent else len(self._items), (item, weight))
+                self._items.insert(self._n_urgent if urgent else len(self._items), (item, weight, prompted))
                 self._n_urgent += urgent
                 self._bytes += weight
                 self._n_patient += not pressing
@@ -55,6 +61,7 @@ class Channel:
                 # While such items come, it looks for itself now and then, so that none is left lying.
                 self._dozing, self._n_patient = self._n_patient > 0, 0
                 self._changed.wait(_DOZE_SECONDS if self._dozing else None)
+            self.prompted = self._items[0][2]
             return self._take()
 
     def get_alike(self, kind: type, most: int) -> list[object]:
@@ -75,7 +82,7 @@ class Channel:
 
     def _take(self) -> object:
         was_full = not self._half_empty()
-        item, weight = self._items.popleft()
+        item, weight, _ = self._items.popleft()
         self._n_urgent = max(0, self._n_urgent - 1)
         self._bytes -= weight
         if was_full and self._half_empty():

@@ -1,7 +1,7 @@
 """The items that gadgets pass to one another, and the two that leave a chain."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -31,7 +31,10 @@ class SeriesKey(NamedTuple):
 
 @dataclass(slots=True)
 class Received:
-    """An acquisition as it enters the chain, with its time of arrival on `time.monotonic`."""
+    """An acquisition as it enters the chain, with its time of arrival on `time.monotonic`.
+
+    A server that is behind gives the time at which it could have had it, by the scan's own clock.
+    """
 
     acquisition: Acquisition
     arrived: float
@@ -162,12 +165,15 @@ class Output:
         When its navigator arrived, on `time.monotonic`.
     warming_up
         It had to wait for the first solve, so its latency says nothing about keeping pace.
+    prompted
+        When the readout arrived that set off its making; None if the end of the scan did. The run sets it.
     """
 
     image: Image
     kind: OutputKind
     arrived: float
     warming_up: bool = False
+    prompted: float | None = field(default=None, compare=False)
 
     @property
     def nbytes(self) -> int:

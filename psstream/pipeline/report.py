@@ -20,7 +20,10 @@ _WARNINGS_KEPT = 32
 
 @dataclass(frozen=True)
 class Latency:
-    """Milliseconds from a navigator's arrival to its image's delivery, over recent frames after warm-up."""
+    """Milliseconds from a navigator's arrival to its image's delivery, over recent frames after warm-up.
+
+    A server dates the arrival by the scan's own clock, so time in the socket counts.
+    """
 
     p50: float
     p90: float
@@ -86,6 +89,9 @@ class ScanStatus:
         When the beats of the last such series began, on the scan's clock.
     warned_s
         For each of `warnings`, the scan's `duration_s` when it was last given.
+    lag_s, worst_lag_s
+        Seconds that a server is behind the scanner by the scan's own time stamps, time in the socket
+        included; and the most that it has been, apart from warm-ups. Above 1 there is a warning.
     """
 
     scan_id: str
@@ -138,6 +144,8 @@ class ScanStatus:
     cine_beats: int = 0
     triggers_s: list[float] = field(default_factory=list)
     warned_s: list[float] = field(default_factory=list)
+    lag_s: float = 0.0
+    worst_lag_s: float = 0.0
 
 
 class ScanReport:
@@ -151,6 +159,8 @@ class ScanReport:
         Likewise, with the output and seconds of each image that counts towards the latency.
     measure_backlog
         Set by the running chain.
+    measure_lag
+        Set by a server; gives `lag_s` and `worst_lag_s`.
     """
 
     def __init__(self, scan_id: str) -> None:
@@ -158,6 +168,7 @@ class ScanReport:
         self.on_gadget_time: Callable[[str, float], None] | None = None
         self.on_latency: Callable[[OutputKind, float], None] | None = None
         self.measure_backlog: Callable[[], int] | None = None
+        self.measure_lag: Callable[[], tuple[float, float]] | None = None
         self._status = ScanStatus(scan_id)
         self._began = time.monotonic()
         self._latencies: dict[str, deque[float]] = {}
@@ -229,18 +240,22 @@ class ScanReport:
 
     def end(self, outcome: str, message: str | None = None) -> None:
         """Record how the scan ended."""
-        self.measure_backlog = None
+        if self.measure_lag:
+            self.update(worst_lag_s=self.measure_lag()[1])
+        self.measure_backlog = self.measure_lag = None
         self.update(state="ended", outcome=outcome, message=message, duration_s=self._elapsed())
 
     def snapshot(self) -> ScanStatus:
         """Copy the status as it stands."""
-        measure_backlog = self.measure_backlog
+        measure_backlog, measure_lag = self.measure_backlog, self.measure_lag
         with self._lock:
             status = copy.deepcopy(self._status)
             status.motion = list(self._motion)
             latencies = {kind: list(values) for kind, values in self._latencies.items()}
         status.latency_ms = {kind: _percentiles(values) for kind, values in latencies.items()}
         status.backlog = measure_backlog() if measure_backlog else 0
+        if measure_lag:
+            status.lag_s, status.worst_lag_s = measure_lag()
         if status.state != "ended":
             status.duration_s = self._elapsed()
         return status

@@ -97,15 +97,15 @@ class ChainRun:
         """
         if self._error or self._scan.aborted.is_set():
             self._conclude()
-        pressing = True
+        pressing, arrived = True, time.monotonic() if arrived is None else arrived
         if isinstance(message, Acquisition):
             self._scan.report.count("readouts")
             pressing = self._urgency.is_pressing(message.header)
-            message = Received(message, time.monotonic() if arrived is None else arrived)
+            message = Received(message, arrived)
         if (position := self._route(type(message), -1)) is None:
             self._deliver(message)
         else:
-            self._places[position].channel.put(message, pressing)
+            self._places[position].channel.put(message, pressing, arrived)
 
     def finish(self) -> None:
         """End the input, wait until every image has reached the sink, and raise if the run failed."""
@@ -197,10 +197,12 @@ class ChainRun:
         position = self._route(type(items[0]), sender)
         if position is None:
             for item in items:
+                if isinstance(item, Output):
+                    item.prompted = inside.prompted
                 self._deliver(item)
         elif (place := self._places[position]).channel is not inside:
             for item in items:
-                place.channel.put(item)
+                place.channel.put(item, prompted=inside.prompted)
         elif place.takes_batches:
             self._call(position, partial(place.gadget.process_batch, items), batched=True)
         else:

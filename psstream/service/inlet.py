@@ -4,6 +4,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 from psstream.service.links import TICK_SECONDS, Link
 from psstream.service.recorder import Recorder
@@ -29,6 +30,14 @@ class EndedError(Exception):
         self.outcome = outcome
 
 
+class Chunk(NamedTuple):
+    """Some bytes, when they were read, and the seconds spent waiting for the link by then, in all."""
+
+    data: bytes
+    read: float
+    waited: float
+
+
 class Inlet:
     """Hands a session the bytes of its link."""
 
@@ -38,13 +47,14 @@ class Inlet:
         self.n_bytes = 0
         self._link, self._recorder = link, recorder
         self._idle_timeout, self._stopping = idle_timeout, stopping
-        self._held: deque[tuple[bytes, float]] = deque()
+        self._held: deque[Chunk] = deque()
         self._n_held_bytes = 0
+        self._waited = 0.0
         self._last_heard = time.monotonic()
         self._ending: tuple[str, str] | None = None
 
-    def read(self) -> tuple[bytes, float]:
-        """Give some bytes and when they arrived; after a short wait, there may be none.
+    def read(self) -> Chunk:
+        """Give some bytes; after a short wait, there may be none.
 
         Raises
         ------
@@ -57,10 +67,10 @@ class Inlet:
                 raise EndedError(*self._ending)
             self._pull(TICK_SECONDS)
         if not self._held:
-            return b"", 0.0
-        data, arrived = self._held.popleft()
-        self._n_held_bytes -= len(data) + _OVERHEAD_BYTES
-        return data, arrived
+            return Chunk(b"", time.monotonic(), self._waited)
+        chunk = self._held.popleft()
+        self._n_held_bytes -= len(chunk.data) + _OVERHEAD_BYTES
+        return chunk
 
     def read_ahead_until(self, event: threading.Event) -> None:
         """Wait for `event` without keeping the client waiting."""
@@ -99,9 +109,11 @@ class Inlet:
                 return
 
     def _receive(self, timeout: float) -> bytes | None:
-        data = self._link.receive(timeout)
+        began = time.monotonic()
+        data, now = self._link.receive(timeout), time.monotonic()
+        self._waited += now - began
         if data:
-            self._last_heard = time.monotonic()
+            self._last_heard = now
             self.n_bytes += len(data)
             self._recorder.write(data)
         return data
@@ -109,7 +121,7 @@ class Inlet:
     def _pull(self, timeout: float) -> None:
         data = self._receive(timeout)
         if data:
-            self._held.append((data, self._last_heard))
+            self._held.append(Chunk(data, self._last_heard, self._waited))
             self._n_held_bytes += len(data) + _OVERHEAD_BYTES
         elif data is not None:
             self._ending = ("disconnected", "the input ended without CLOSE")

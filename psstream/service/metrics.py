@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from psstream.pipeline import ScanReport, ScanStatus
 from psstream.pipeline.items import EVERY_OUTPUT, STREAMED_OUTPUTS
+from psstream.service.lag import LATE_SECONDS
 
 # 13.6 ms is one frame of the paper's protocol.
 _LATENCY_BUCKETS = (0.002, 0.005, 0.01, 0.0136, 0.02, 0.03, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 1, 2, 5)
@@ -54,16 +55,18 @@ class Metrics:
         self._solves = counter("solves", "Solves of a window.")
         self._merged = counter("merged_hops", "Solves left out to catch up.")
         self._untrusted = counter("untrusted_frames", "Frames that did not fit their data.")
+        self._late = counter("late_scans", "Scans that fell over a second behind the scanner.")
         self._given_up = counter("given_up_hops", "Hops that left something out to keep pace.", "what")
         self._given_up_names: set[str] = set()
         self._highest = {
             "misfit": gauge("misfit", "Highest misfit of a running scan: 1 is usual, 0 means none."),
             "rank": gauge("rank", "Highest rank of a running scan."),
             "history_s": gauge("history_seconds", "Longest history of a running scan."),
+            "lag_s": gauge("lag_seconds", "Most that a running scan is behind the scanner."),
         }
         latency = histogram(
             "latency_seconds",
-            "From a navigator's arrival to its image's delivery, after warm-up.",
+            "From a navigator's arrival, by the scan's clock, to its image's delivery, after warm-up.",
             "output",
             _LATENCY_BUCKETS,
         )
@@ -115,6 +118,7 @@ class Metrics:
             (self._solves, now.solves - before.solves),
             (self._merged, now.merged_hops - before.merged_hops),
             (self._untrusted, now.untrusted_frames - before.untrusted_frames),
+            (self._late, int(before.worst_lag_s <= LATE_SECONDS < now.worst_lag_s)),
         ]
         for name, count in now.given_up.items():
             if len(self._given_up_names) < _MOST_GIVEN_UP_NAMES:

@@ -1,4 +1,4 @@
-"""When a replay sends each readout: by the same clock that the server finds."""
+"""Each readout's time in its scan, as it comes: for a replay to send it by, and a server to date it by."""
 
 from contextlib import suppress
 
@@ -19,14 +19,16 @@ _FEWEST_TO_TRUST, _LONGEST_UNTRUSTED = 5, 0.03
 class Pace:
     """Holds nothing back, for the readouts may be acquired as they are sent."""
 
-    def __init__(self, header: mrd.ScanHeader | bytes, parameters: str | None) -> None:
+    def __init__(
+        self, header: mrd.ScanHeader | bytes, parameters: str | None, tick: float | None = None
+    ) -> None:
         self._header = mrd.ScanHeader()
         self._given = None
         # What is wrong with either is the server's to say.
         with suppress(ValueError, TypeError):
             self._header = mrd.parse_header(header) if isinstance(header, bytes) else header
-            tick = (self._header.user_parameters | json_parameters(parameters or "{}")).get("tick")
-            self._given = float(tick) if tick and 0 < float(tick) < np.inf else None
+            said = tick or (self._header.user_parameters | json_parameters(parameters or "{}")).get("tick")
+            self._given = float(said) if said and 0 < float(said) < np.inf else None
         self._first: list[Raw] = []
         self._timing = Timing(self._given or 2.5, self._header.repetition_time_ms)
         self._clock = self._timing.clock()

@@ -8,16 +8,23 @@ from functools import partial
 
 from psstream import mrd
 from psstream.pipeline import ChainRun, ConfigError, GadgetError, Notice, Output, Scan, ScanReport
+from psstream.pipeline.items import STREAMED_OUTPUTS
 from psstream.service.answers import answer_noise_query, answer_query
 from psstream.service.engine import Engine
-from psstream.service.inlet import EndedError, Inlet
+from psstream.service.inlet import Chunk, EndedError, Inlet
+from psstream.service.lag import LATE_SECONDS, Lag
 from psstream.service.links import Link
+from psstream.service.pacing import Pace
 from psstream.service.recorder import Recorder
 from psstream.service.request import Request
 
 _Data = mrd.Acquisition | mrd.Waveform
 
 _ON_TIME_SECONDS = 0.015
+_LATE = (
+    f"the server has fallen over {LATE_SECONDS:g} s behind the scanner, so images come late; "
+    "lower coils or rank, or run fewer scans at once"
+)
 
 _log = logging.getLogger(__name__)
 
@@ -36,7 +43,7 @@ class Session:
     ----------
     piped
         Keep to the conventions of MRD's stream tools: echo the header, and take the end of the input for
-        CLOSE.
+        CLOSE. There the neighbouring programs set the pace, so nothing is late.
 
     Attributes
     ----------
@@ -47,6 +54,8 @@ class Session:
     was_scan
         It sent a header, and was given a place among the running scans.
     """
+
+    _pace: Pace
 
     def __init__(self, engine: Engine, link: Link, piped: bool = False) -> None:
         self.outcome = "completed"
@@ -60,6 +69,7 @@ class Session:
         self._request = Request()
         self._header: mrd.ScanHeader | None = None
         self._chain_run: ChainRun | None = None
+        self._lag: Lag | None = None
         self.was_scan = False
         self._has_readouts = False
         self._n_images = 0
@@ -81,24 +91,26 @@ class Session:
         finally:
             self._recorder.close(keep=self.was_scan or self.problem is not None)
             # They point back here, and their buffers should not have to wait for the cycle collector.
-            del self._recorder, self._inlet
+            del self._recorder, self._inlet, self._lag
 
     def _converse(self) -> None:
         decoder = mrd.Decoder(self._engine.options.limits)
         while not (self._chain_run and self._chain_run.error):
             try:
-                data, arrived = self._inlet.read()
+                chunk = self._inlet.read()
             except EndedError as ending:
                 if ending.outcome == "disconnected" and decoder.n_pending_bytes and not self._link.broken:
                     raise EndedError("disconnected", "the input ended in the middle of a message") from None
                 if ending.outcome == "disconnected" and self._piped and not self._link.broken:
                     return self._on_close()
                 raise
-            self._take(decoder.feed(data), arrived)
+            self._take(decoder.feed(chunk.data), chunk)
+            if self._lag:
+                self._lag.passed_on(is_silent=not chunk.data)
             if self._order.phase is mrd.Phase.CLOSED:
                 return self._on_close()
 
-    def _take(self, messages: Iterable[mrd.Message], arrived: float) -> None:
+    def _take(self, messages: Iterable[mrd.Message], chunk: Chunk) -> None:
         """Handle what one read brought, up to CLOSE. Its readouts go on together, and wake the chain once."""
         batch: list[_Data] = []
         try:
@@ -108,14 +120,14 @@ class Session:
                     batch.append(message)
                     continue
                 earlier, batch = batch, []
-                self._on_data(earlier, arrived)
+                self._on_data(earlier, chunk)
                 self._order.advance(message)
                 if isinstance(message, mrd.Close):
                     return
                 self._handle(message)
         finally:
             # Also those ahead of a bad message.
-            self._on_data(batch, arrived)
+            self._on_data(batch, chunk)
 
     def _handle(self, message: mrd.Message) -> None:
         match message:
@@ -169,7 +181,7 @@ class Session:
             self._inlet.read_ahead_until(self._engine.loaded)
             self._request.settings(self._engine, self._header, self._warn)
 
-    def _on_data(self, batch: list[_Data], arrived: float) -> None:
+    def _on_data(self, batch: list[_Data], chunk: Chunk) -> None:
         if not batch:
             return
         chain_run = self._chain_run or self._start_chain()
@@ -177,7 +189,12 @@ class Session:
             batch = [message for message in batch if self._keeps_in_adjustment(message)]
         self._has_readouts = self._has_readouts or any(isinstance(one, mrd.Acquisition) for one in batch)
         for message in batch:
-            chain_run.put(message, arrived)
+            chain_run.put(message, self._arrival(message, chunk))
+
+    def _arrival(self, message: _Data, chunk: Chunk) -> float:
+        if self._lag and isinstance(message, mrd.Acquisition) and not message.header.flags & mrd.Flag.NOISE:
+            return self._lag.arrival(self._pace.seconds(message), chunk.read, chunk.waited)
+        return chunk.read
 
     def _keeps_in_adjustment(self, message: _Data) -> bool:
         if isinstance(message, mrd.Acquisition) and not message.header.flags & mrd.Flag.NOISE:
@@ -195,6 +212,11 @@ class Session:
         scan = Scan(
             self._header, settings, self._report, engine.noise_store, sequence_dir=engine.sequence_dir
         )
+        if not self._piped:
+            streams = any(kind in STREAMED_OUTPUTS for kind in settings.get("output", ()))
+            self._pace = Pace(self._header, None, settings.get("tick"))
+            self._lag = Lag(time.monotonic, streams, partial(self._warn, _LATE))
+            self._report.measure_lag = self._lag.figures
         sink = partial(self._emit, self._header.xml)
         self._chain_run = ChainRun(self._request.chain(engine), scan, sink, engine.options.backlog_bytes)
         return self._chain_run
@@ -218,6 +240,8 @@ class Session:
             return self._tell(item.level, item.text)
         if self._request.config.external and item.image.data.dtype == "int16":
             raise ConfigError("Gadgetron cannot read int16 images from an external module")
+        if self._lag:
+            self._lag.made(item)
         encoded = mrd.encode(item.image)
         if item.kind == "live" and (item.warming_up or time.monotonic() - item.arrived > _ON_TIME_SECONDS):
             # Once images have begun to come, none should be late for the making of older ones.

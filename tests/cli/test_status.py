@@ -13,6 +13,7 @@ def command():
         PlayedScan(monitor, "old").end("failed", "[red]bad[/red] \x1b[2J")
         scan = PlayedScan(monitor, "new")
         scan.send(flat(1), "live")
+        scan.report.measure_lag = lambda: (2.3, 4.0)
         scan.report.update(misfit=2.5, untrusted_frames=9, rank=24, history_s=7, given_up={"iterations": 3})
         scan.report.update(
             description={"clock": {"value": "2.5 ms", "evidence": ["stamps"], "doubt": "[red]TR"}}
@@ -24,7 +25,7 @@ def test_the_table_shows_scans_and_wire_text_stays_text(command, capsys):
     assert main([*command, "--token", "secret"]) == 0
     printed = capsys.readouterr().out
     rows = {words[0]: words for line in printed.splitlines() if (words := line.split())}
-    assert rows["new"][2:4] == ["streaming", "1"]
+    assert rows["new"][2:5] == ["streaming", "1", "2.3"]
     assert rows["old"][2] == "failed"
     assert r"old: [red]bad[/red] \x1b[2J" in printed
 

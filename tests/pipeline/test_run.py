@@ -234,3 +234,25 @@ def test_only_readouts_that_can_begin_or_end_a_counted_frame_are_pressing():
     headers = [[AcquisitionHeader(idx=Counters(repetition=n))] * length for n, length in enumerate(lengths)]
     marks = ["".join("!" if urgency.is_pressing(one) else "." for one in frame) for frame in headers]
     assert marks == ["!!!!!!", "!!!!!!", "!...!!", "!...", "!!!!!!"]
+
+
+def test_an_image_knows_which_arrival_set_it_off_across_threads():
+    image = Image(ImageHeader(), np.zeros((1, 1, 2, 2), np.float32))
+
+    class Pairs(Gadget):
+        accepts = (int,)
+
+        def process(self, item):
+            if item % 4:
+                yield Output(image, "window", 0.0)
+
+        def finish(self):
+            yield Output(image, "window", 0.0)
+
+    prompts = []
+    links = Link("double", Double), Link("pairs", Pairs, True)
+    run, _ = start(*links, sink=lambda output: prompts.append(output.prompted))
+    for number in range(5):
+        run.put(number, 100.0 + number)
+    run.finish()
+    assert prompts == [101, 103, None]

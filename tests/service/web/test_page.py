@@ -288,3 +288,15 @@ def test_only_a_fresh_warning_of_a_running_scan_shows_as_current(page, monitor):
     scan.end()
     expect(page.locator("#warnings")).to_be_hidden()
     expect(page.locator("#past")).to_contain_text("has ended, and gave 2 warnings")
+
+
+def test_lag_is_shown_and_is_an_alarm_only_after_the_warm_up(page, monitor):
+    scan = PlayedScan(monitor)
+    scan.report.measure_lag = lambda: (1.5, 0.0)
+    scan.send(flat(1000))
+    expect(page.locator("#lag b")).to_have_text("1.50")
+    expect(page.locator("#lag.alarm")).to_have_count(0)
+    scan.report.measure_lag = lambda: (12.0, 23.0)
+    expect(page.locator("#lag.alarm b")).to_have_text("12.0")
+    scan.end()
+    expect(page.locator("#lag b")).to_have_text("23.0")

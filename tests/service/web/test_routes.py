@@ -101,10 +101,12 @@ def test_counters_count_each_thing_once_across_scrapes_and_scans(web):
     scan.report.tally("dropped", "non-finite")
     scan.report.timed("solve", 0.05)
     scan.report.measure_backlog = lambda: 7
+    scan.report.measure_lag = lambda: (2.5, 4.0)
     scan.send(flat(1), "live", latency=0.6)
     scan.send(flat(1), "live", warming_up=True)
     assert scrape(client)["psstream_readouts_total",] == 40
     assert scrape(client)["psstream_backlog",] == 7
+    assert scrape(client)["psstream_lag_seconds",] == 2.5
     scan.report.count("readouts", 2)
     scan.end("failed")
     PlayedScan(monitor, "2").end()
@@ -120,6 +122,8 @@ def test_counters_count_each_thing_once_across_scrapes_and_scans(web):
         ("psstream_scans_total", "completed"): 1,
         ("psstream_refused_total",): 1,
         ("psstream_backlog",): 0,
+        ("psstream_lag_seconds",): 0,
+        ("psstream_late_scans_total",): 1,
         ("psstream_scans_running",): 0,
         ("psstream_latency_seconds_count", "live"): 1,
         ("psstream_gadget_seconds_sum", "solve"): 0.05,
