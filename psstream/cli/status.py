@@ -99,7 +99,7 @@ def _describe(address: str, status: dict[str, Any]) -> Group:
     scans = status["current"] + status["recent"]
     if not scans:
         return Group(heading)
-    table = Table("scan", "started", "state", box=None, pad_edge=False)
+    table = Table("scan", "started", "state", box=None, pad_edge=False, collapse_padding=True)
     for name in ("frames", "lag s", "backlog", "solve ms", "latency ms", "misfit"):
         table.add_column(name, justify="right")
     remarks = []

@@ -109,6 +109,20 @@ def test_a_scanner_that_once_sent_in_a_rush_can_still_be_fallen_behind(sent):
     assert server.lag.figures()[0] == pytest.approx(3, abs=0.02)
 
 
+def test_the_rush_after_a_pause_may_take_its_own_time():
+    server = Server(streams=True)
+    server.read(np.where(paced(8) > 3, np.maximum(6, paced(8)), paced(8)))
+    server.make(6)
+    assert (server.lag.figures()[0], server.n_late) == (0, 0)
+
+
+def test_a_sender_that_stalls_over_its_backlog_does_not_wipe_out_the_lag():
+    server = Server()
+    server.read(paced(10), work=2 * STEP)
+    server.read([20.3], work=0)
+    assert server.lag.figures()[0] == pytest.approx(10.3)
+
+
 def test_a_reader_that_is_held_up_shows_it_meanwhile():
     server = Server()
     server.lag.arrival(0, server.now, 0)
@@ -126,6 +140,12 @@ def test_a_warm_up_is_shown_and_excused_but_not_what_follows():
     server.now += 0.7
     server.make(1.9)
     assert (*server.lag.figures(), server.n_late) == pytest.approx((4.2, 4.2, 1))
+
+
+def test_no_warm_up_excuses_many_seconds():
+    server = Server(streams=True)
+    server.read(paced(2), work=[0] * 199 + [8])
+    assert (server.lag.figures()[1], server.n_late) == (pytest.approx(8), 1)
 
 
 def test_images_that_wait_by_design_are_not_late():
@@ -157,5 +177,5 @@ def test_a_late_scan_tells_its_client_the_status_and_the_metrics(monkeypatch):
         told, scan = texts(peer.rest()), last_scan(service)
     assert told == f"WARNING  {scan.warnings[0]}\n"
     assert "over 1 s behind the scanner" in told
-    assert (scan.lag_s, scan.worst_lag_s) == (0, 5)
+    assert (scan.lag_s, scan.worst_lag_s) == pytest.approx((0, 5 - 2 * 0.005))
     assert b"psstream_late_scans_total 1.0" in service.monitor.metrics.exposition()

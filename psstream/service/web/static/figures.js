@@ -100,7 +100,8 @@ function showDetails(scan) {
     Navigator: scan?.navigator,
     Skipped: scan && (reasons(scan.skipped) || "none"),
     Noise: scan?.noise,
-    Solves: scan?.solves,
+    Solves: scan && `${scan.solves}, ${counted(scan.merged_hops, "hop")} merged`,
+    Backlog: scan && counted(scan.backlog, "item"),
     Model: scan?.rank && scan.history_s ? `rank ${scan.rank}, from ${scan.history_s.toFixed(1)} s` : null,
     "Given up": scan && (Object.entries(scan.given_up).map(([name, hops]) => `${name} in ${counted(hops, "hop")}`).join(", ") || "nothing"),
   };
@@ -121,12 +122,12 @@ function findingOf(finding) {
 }
 
 export class Figures {
-  #tiles = Object.fromEntries(["rate", "latency", "lag", "backlog", "residual", "misfit"].map((id) => [id, new Tile(id)]));
+  #tiles = Object.fromEntries(["rate", "latency", "lag", "residual", "misfit"].map((id) => [id, new Tile(id)]));
   #subject = "";
   #duration = 0;
 
   show(scan, output) {
-    const { rate, latency, lag, backlog, residual, misfit } = this.#tiles;
+    const { rate, latency, lag, residual, misfit } = this.#tiles;
     const subject = `${scan?.scan_id} ${output}`;
     if (subject !== this.#subject) for (const tile of Object.values(this.#tiles)) tile.history = [];
     const isNew = scan?.duration_s !== this.#duration && scan?.state !== "ended";
@@ -138,11 +139,9 @@ export class Figures {
     const solve = `${counted(scan?.iterations ?? 0, "iteration")}, ${scan?.solve_ms?.toFixed(0) ?? NONE} ms`;
     rate.show(scan?.frame_rate, (value) => value.toFixed(1), `${counted(scan?.frames ?? 0, "frame")} sent`, isNew);
     latency.show(delay?.p50, milliseconds, delay && `${kind} median; 99%: ${milliseconds(delay.p99)}`, isNew);
-    const seconds = (value) => value.toFixed(value < 10 ? 2 : 1);
     const behind = scan?.state === "ended" ? scan.worst_lag_s : scan?.lag_s;
-    lag.show(behind, seconds, scan && (scan.state === "ended" ? "at worst" : `at worst ${seconds(scan.worst_lag_s)}`), isNew);
+    lag.show(behind, (value) => value.toFixed(value < 10 ? 2 : 1), scan?.state === "ended" ? "at worst" : "behind the scanner", isNew);
     byId("lag").classList.toggle("alarm", Math.min(behind, scan?.worst_lag_s) > LATE_SECONDS);
-    backlog.show(scan?.backlog, String, scan?.merged_hops ? `${counted(scan.merged_hops, "hop")} merged` : "no hops merged", isNew);
     residual.show(scan?.residual, (value) => value.toExponential(1).replace("-", "−"), solve, isNew);
     const untrusted = scan?.untrusted_frames ?? 0;
     misfit.show(scan?.misfit, (value) => value.toFixed(2), untrusted ? `${untrusted} not trusted` : "all trusted", isNew);
