@@ -144,7 +144,7 @@ STARTS = []
 def refine(system, weight, start):
     STARTS.append((weight, start is None))
     solve = system.operator(weight).solve
-    images, convergence = solve(system.right_side, start=start, tolerance=2e-3, most_iterations=20)
+    images, convergence = solve(system.right_side, start=start, tolerance=1e-3, most_iterations=60)
     return Movie(images, system.basis.vectors{more})
 
 METHOD = Method.streaming("{name}", refine, lambda sampling: 0.02, stream_factor=1.5, smoothed={smoothed})
@@ -163,6 +163,6 @@ def test_a_streaming_method_of_ones_own_solves_every_hop(name, more, smoothed, t
     starts = importlib.import_module(f"{methods.__name__}.{name}").STARTS
     assert starts == [(0.03, True)] + [(0.03, False)] * (status.solves - 1)
     assert status.solves == 8
-    paper = score(pixels(run(scan, method="tikhonov")[0][0]), scan.truth)
+    still = score(np.broadcast_to(scan.truth.mean(0), scan.truth.shape), scan.truth)
     for images in series:
-        assert score(pixels(images), scan.truth).moving_psnr > paper.moving_psnr - 2.5
+        assert score(pixels(images), scan.truth).moving_psnr > still.moving_psnr + 10

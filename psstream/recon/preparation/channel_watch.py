@@ -76,6 +76,8 @@ class ChannelWatch:
         nearest = np.vecdot(positions, positions).argmin(1)
         centre = self._unmixing @ lines.data[np.arange(len(lines)), :, nearest].mean(0, complex)
         magnitudes = np.abs(self._unmixing @ lines.data[..., self._some]).mean(0)
+        # A coil's phase can cancel most of its centre sample, whose own phase then swings with the heart.
+        centre += np.sign(self._means[0].sum(1)) * magnitudes.max(1) / 2
         return magnitudes * np.exp(1j * np.angle(centre))[:, None]
 
     def _judge(self, now: np.ndarray, before: np.ndarray) -> list[int]:
