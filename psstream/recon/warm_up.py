@@ -5,8 +5,9 @@ import numpy as np
 from psstream.recon.encoding.canvas import Canvas
 from psstream.recon.encoding.cartesian import Cartesian
 from psstream.recon.encoding.trajectory import Trajectory
-from psstream.recon.frames import Lines
+from psstream.recon.frames import Frame, Lines
 from psstream.recon.kernel.blur import blur
+from psstream.recon.preparation.channel_watch import ChannelWatch
 from psstream.recon.preparation.coils import compress
 from psstream.recon.steps import completed
 
@@ -15,6 +16,10 @@ def warm_up() -> None:
     """Call each kernel that a stream uses, which compiles it or loads it from the cache."""
     _rows()
     _trajectory()
+    lines = Lines(np.ones((1, 3, 2), np.complex64), np.zeros(1, int))
+    watch = ChannelWatch(1, frame := Frame(lines, lines, lines), None)
+    watch.failing(frame, 0.0)
+    watch.failing(frame, 1.0)
 
 
 def _trajectory() -> None:
