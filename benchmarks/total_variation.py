@@ -102,7 +102,7 @@ def write_for_pics(folder: Path, problem: Problem) -> str:
     reach, start = round(0.5 / problem.sampling.density), []
     for frame in range(n_frames):
         shared = readouts[max(0, frame - reach) : frame + reach + 1]
-        images = coil_images(shared, canvas.areas_of, canvas.shape, canvas.scale)
+        images = coil_images(shared, canvas.compensation_of, canvas.shape, canvas.scale)
         start.append((problem.maps.conj() * images).sum(0))
     write_array(folder / "maps", problem.maps, (side, side, 1, len(problem.maps)))
     write_array(folder / "start", np.array(start), (side, side, *[1] * 8, n_frames))

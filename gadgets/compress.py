@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from psstream.gadgets import settings
 from psstream.gadgets.grid import Grid
 from psstream.gadgets.holding import Holding
 from psstream.gadgets.isolation import Isolation, named
-from psstream.gadgets.items import ChannelsLost, Gathered, Moved, Pause, Series, Whitened
+from psstream.gadgets.items import ChannelsLost, Early, Gathered, Moved, Pause, Series, Whitened
+from psstream.gadgets.schedule import Schedule
 from psstream.pipeline import Gadget, Navigator, Notice, Scan, SeriesKey
-from psstream.recon.encoding.canvas import Canvas, fast_length
+from psstream.recon.encoding.extended_field import ExtendedField, fast_length
 from psstream.recon.frames import Frame
 from psstream.recon.machine import require_memory
 from psstream.recon.method import get_method, subspace_memory
@@ -29,6 +31,9 @@ _HOP_WITHOUT_NAVIGATORS = 0.25
 _THIN_SHARE = 0.5
 # So their warm-up may end half way once it has lasted this long; the first solve takes about as long again.
 _ENOUGH_SECONDS = 1.0
+# A preview is made from this share of the warm-up, unless that is over in less than these seconds. It is fed
+# for this many times its own frames, in which time any machine that keeps pace has solved the warm-up.
+_PREVIEW_SHARE, _SHORTEST_PREVIEW_SECONDS, _PREVIEW_LASTS = 0.3, 0.15, 10
 
 
 @dataclass
@@ -39,6 +44,9 @@ class _Series:
     n_imaging: int = 0
     calibration: Calibration | None = None
     watch: ChannelWatch | None = None
+    ordinal: int | None = None
+    may_preview: bool = True
+    preview: tuple[Series, Calibration] | None = None
 
 
 class Compress(Gadget):
@@ -63,7 +71,7 @@ class Compress(Gadget):
         self._series: dict[SeriesKey, _Series] = defaultdict(_Series)
         self._failed_channels: set[int] = set()
         self._holding = Holding("the warm-up", "lower the setting warmup")
-        self._isolation = Isolation()
+        self._isolation, self._schedule = Isolation(), Schedule(scan)
 
     def process(self, item: Grid | Whitened | Navigator | Gathered | Pause | Moved) -> Iterator[object]:
         if isinstance(item, Grid):
@@ -93,6 +101,8 @@ class Compress(Gadget):
     def _take(self, state: _Series, item: Navigator | Gathered) -> Iterator[object]:
         if isinstance(item, Gathered):
             yield from self._watch(state, item)
+        if state.preview and item.stamp.index < _PREVIEW_LASTS * state.preview[0].n_warm_up:
+            yield Early(_compressed(item, state.preview[1]))
         if state.calibration:
             yield _compressed(item, state.calibration)
             return
@@ -107,6 +117,24 @@ class Compress(Gadget):
             self.scan.report.update(warmup=min(share, 1.0))
             if share >= 1:
                 yield from self._calibrate(state)
+            elif share >= _PREVIEW_SHARE and state.may_preview:
+                state.may_preview = False
+                yield from self._preview(state)
+
+    def _preview(self, state: _Series) -> Iterator[object]:
+        """Give live frames a rough start, if they would otherwise wait long for the warm-up."""
+        first, last, chosen = state.items[0].stamp, state.items[-1].stamp, self.scan.settings
+        is_wanted = "live" in chosen["output"] and getattr(
+            get_method(chosen["method"]).rules, "adaptive", False
+        )
+        is_slow = last.seconds - first.seconds >= _SHORTEST_PREVIEW_SECONDS
+        if is_wanted and is_slow and self._schedule.is_at_scanner_pace(first, last):
+            # Whatever is wrong with so few readouts, the whole warm-up will tell.
+            with suppress(ValueError):
+                series, calibration = self._series_of(state, state.items)
+                state.preview = replace(series, is_preview=True), calibration
+                yield state.preview[0]
+                yield from (Early(_compressed(item, calibration)) for item in state.items)
 
     def _watch(self, state: _Series, item: Gathered) -> Iterator[object]:
         """Go on without each channel that fails in this frame."""
@@ -133,35 +161,48 @@ class Compress(Gadget):
         items, state.items = state.items, []
         for item in items:
             self._holding.release(item.nbytes)
-        gathered = [item for item in items if isinstance(item, Gathered)]
-        if not (gathered and state.watch):
+        frames = [item.frame for item in items if isinstance(item, Gathered)]
+        if not frames:
             return
-        frames, chosen = [item.frame for item in gathered], self.scan.settings
-        n_coils = min(
-            chosen["coils"] or virtual_coils(frames, self._grid.n_lines), frames[0].imaging.data.shape[1]
-        )
-        self._check_memory(n_coils)
         if text := self._coverage(frames):
             yield Notice("warning", text)
-        calibration = Calibration(
-            frames,
-            self._grid.rows.solved,
-            n_coils,
-            self._whitening is not None,
-            self._grid.columns.solved,
-            state.watch.projector(),
-        )
-        if isinstance(calibration.layout, Canvas):
-            yield from self._check_canvas(calibration.layout, n_coils)
+        series, calibration = self._series_of(state, items)
+        if isinstance(extended := series.layout, ExtendedField) and extended.shape != tuple(
+            map(fast_length, extended.matrix)
+        ):
+            size = f"{extended.shape[0]} x {extended.shape[1]}"
+            yield Notice("info", f"tissue reaches beyond the field of view, so {size} pixels are solved for")
         yield from self._check_noise(calibration)
-        starts = [item.stamp.seconds for item in gathered]
-        seconds = frame_seconds(self.scan.header, starts, len(frames[0].imaging))
-        navigated = len(frames[0].navigator) > 0
         state.calibration = calibration
-        self.scan.report.update(frame_rate=1 / seconds, warmup=1.0)
-        yield Series(
-            self._n_series,
+        self.scan.report.update(frame_rate=1 / series.frame_seconds, warmup=1.0)
+        yield series
+        for item in items:
+            yield _compressed(item, calibration)
+
+    def _series_of(self, state: _Series, items: list[Navigator | Gathered]) -> tuple[Series, Calibration]:
+        gathered, chosen, grid = (
+            [item for item in items if isinstance(item, Gathered)],
+            self.scan.settings,
             self._grid,
+        )
+        frames = [item.frame for item in gathered]
+        n_coils = min(chosen["coils"] or virtual_coils(frames, grid.n_lines), frames[0].imaging.data.shape[1])
+        self._check_memory(n_coils)
+        is_whitened, projector = self._whitening is not None, state.watch and state.watch.projector()
+        calibration = Calibration(
+            frames, grid.rows.solved, n_coils, is_whitened, grid.columns.solved, projector
+        )
+        if isinstance(calibration.layout, ExtendedField):
+            self._check_memory(n_coils, calibration.layout)
+        seconds = frame_seconds(
+            self.scan.header, [item.stamp.seconds for item in gathered], len(frames[0].imaging)
+        )
+        if state.ordinal is None:
+            state.ordinal, self._n_series = self._n_series, self._n_series + 1
+        navigated = len(frames[0].navigator) > 0
+        return Series(
+            state.ordinal,
+            grid,
             calibration.layout,
             calibration.levels,
             seconds,
@@ -170,11 +211,8 @@ class Compress(Gadget):
             gathered[0].stamp,
             navigated,
             n_coils,
-            calibration.evening() if chosen["shading"] == "even" else None,
-        )
-        self._n_series += 1
-        for item in items:
-            yield _compressed(item, calibration)
+            calibration.intensity_correction() if chosen["shading"] == "even" else None,
+        ), calibration
 
     def _hop(self, seconds: float, navigated: bool) -> int:
         chosen, rules = self.scan.settings["hop"], get_method(self.scan.settings["method"]).rules
@@ -188,16 +226,10 @@ class Compress(Gadget):
             return check_coverage(*rows, self._grid.n_lines, self._grid.rows.solved)
         return THIN if sum(map(len, rows[0])) < _THIN_SHARE * self._grid.n_lines else None
 
-    def _check_canvas(self, canvas: Canvas, n_coils: int) -> Iterator[Notice]:
-        self._check_memory(n_coils, canvas)
-        if canvas.shape != tuple(map(fast_length, canvas.matrix)):
-            size = f"{canvas.shape[0]} x {canvas.shape[1]}"
-            yield Notice("info", f"tissue reaches beyond the field of view, so {size} pixels are solved for")
-
-    def _check_memory(self, n_coils: int, canvas: Canvas | None = None) -> None:
+    def _check_memory(self, n_coils: int, extended: ExtendedField | None = None) -> None:
         rows, columns = self._grid.rows, self._grid.columns
         rank = self.scan.settings["rank"] or MOST_RANK
-        solving = 2 * subspace_memory(rows.solved, columns.solved, n_coils, rank, canvas)
+        solving = 2 * subspace_memory(rows.solved, columns.solved, n_coils, rank, extended)
         rendering = 256 * rows.interpolated * columns.interpolated
         require_memory(
             solving + rendering, f"a matrix of {rows.solved} x {columns.solved}", "lower rank or coils"

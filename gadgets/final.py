@@ -2,7 +2,6 @@
 
 import pickle
 import tempfile
-import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,11 +12,12 @@ import numpy as np
 
 from psstream.gadgets import settings
 from psstream.gadgets.cine import Beats
-from psstream.gadgets.doubts import Doubts
 from psstream.gadgets.isolation import Isolation
 from psstream.gadgets.items import ChannelsLost, Gathered, Lately, Series
+from psstream.gadgets.misfit_warnings import MisfitWarnings
+from psstream.gadgets.planning import report_solve, used_by
 from psstream.gadgets.render import Renderer, Solution, flicker_period
-from psstream.gadgets.solve import report_solve, used_by
+from psstream.gadgets.schedule import Schedule
 from psstream.gadgets.vitals import Vitals
 from psstream.mrd import Waveform
 from psstream.pipeline import Gadget, Notice, Scan, SeriesKey
@@ -100,7 +100,8 @@ class Final(Gadget):
         self._spools: list[_Spool] = []
         self._current: dict[SeriesKey, _Spool] = {}
         self._failure: str | None = None
-        self._vitals = Vitals(scan.report)
+        self._schedule = Schedule(scan)
+        self._vitals = Vitals(scan.report, self._schedule)
 
     def process(
         self, item: Series | Gathered | ChannelsLost | Lately | Solution | Waveform
@@ -146,13 +147,13 @@ class Final(Gadget):
         if len(parts) > 1:
             yield Notice("info", f"the {spool.n_frames} final frames are solved in {len(parts)} parts")
         frames, beats = spool.drain(), Beats(self.scan, spool.series, self._vitals)
-        doubts = Doubts(self.scan.report, "final frames", not settings.streamed(chosen))
+        warnings = MisfitWarnings(self.scan.report, "final frames", not settings.streamed(chosen))
         for n_frames in parts:
             if "final" in chosen["output"] or not beats.is_full:
                 yield from self._solve_between_changes(
-                    spool.series, list(islice(frames, n_frames)), doubts, beats
+                    spool.series, list(islice(frames, n_frames)), warnings, beats
                 )
-        yield from doubts.finish()
+        yield from warnings.finish()
         yield from beats.finish(spool.n_frames)
 
     def close(self) -> None:
@@ -160,7 +161,7 @@ class Final(Gadget):
             spool.close()
 
     def _solve_between_changes(
-        self, series: Series, gathered: list[Gathered], doubts: Doubts, beats: Beats
+        self, series: Series, gathered: list[Gathered], warnings: MisfitWarnings, beats: Beats
     ) -> Iterator[object]:
         rules, cuts = get_method(self.scan.settings["method"]).rules, []
         if rules and rules.adaptive:
@@ -171,12 +172,12 @@ class Final(Gadget):
         parts = [gathered[start:stop] for start, stop in pairwise([0, *cuts, len(gathered)])]
         gathered.clear()
         for part in parts:
-            yield from self._solve(series, part, doubts, beats)
+            yield from self._solve(series, part, warnings, beats)
 
     def _solve(
-        self, series: Series, gathered: list[Gathered], doubts: Doubts, beats: Beats
+        self, series: Series, gathered: list[Gathered], warnings: MisfitWarnings, beats: Beats
     ) -> Iterator[object]:
-        began, chosen = time.perf_counter(), self.scan.settings
+        began, chosen = self._schedule.now(), self.scan.settings
         stamps, method = [item.stamp for item in gathered], get_method(chosen["method"])
         problem = Problem.of([item.frame for item in gathered], series.layout, series.levels, PAPERS_RANK)
         n_readouts = max(1.0, sum(len(item.frame.imaging) for item in gathered) / len(gathered))
@@ -187,12 +188,12 @@ class Final(Gadget):
         problem, weight = replace(problem, rank=rank), chosen["lambda"]
         weight = method.default_regularisation(problem) if weight is None else weight
         movie = method.run(problem, weight, self.scan.progress)
-        yield from report_solve(self.scan, movie.convergence, began, None)
+        yield from report_solve(self.scan, movie.convergence, self._schedule.now() - began, None)
         self.scan.report.update(rank=min(rank, len(stamps)), history_s=len(stamps) * series.frame_seconds)
         misfits, used = problem.misfits(movie), used_by(self.scan, series, {"rank": rank, "lambda": weight})
         renderer = Renderer(series, problem.sampling, flicker_period(series, method, problem.readouts))
         if "final" in chosen["output"]:
             yield from renderer.pictures("final", stamps, movie, misfits, used)
         if misfits is not None:
-            yield from doubts.add(stamps, misfits)
+            yield from warnings.add(stamps, misfits)
         beats.add(stamps, n_readouts, movie, misfits, renderer, used)

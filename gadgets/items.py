@@ -1,15 +1,16 @@
 """Items that only the built-in gadgets pass among themselves."""
 
-import math
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from psstream.gadgets.grid import Grid
-from psstream.pipeline import SeriesKey, Stamp
+from psstream.pipeline import Navigator, SeriesKey, Stamp
 from psstream.recon.frames import Frame
 from psstream.recon.preparation.average import Layout
 from psstream.recon.preparation.calibration import Levels
+from psstream.recon.subspace.recursion import FilterState
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,10 @@ class Series:
         Frames in the first solve, and in each acquisition window after it.
     first
         The first frame's stamp, which ties the scan's clock to ours.
-    evening
+    intensity_correction
         (row, column): factors that divide out the coils' shading, if that is asked for.
+    is_preview
+        Whether it is a rough stand-in, from a part of the warm-up, whose frames come as `Early`.
     """
 
     ordinal: int
@@ -87,7 +90,8 @@ class Series:
     first: Stamp
     navigated: bool
     n_coils: int
-    evening: np.ndarray | None
+    intensity_correction: np.ndarray | None
+    is_preview: bool = False
 
     @property
     def hop_seconds(self) -> float:
@@ -97,15 +101,35 @@ class Series:
     def key(self) -> SeriesKey:
         return self.first.key
 
-    def ended(self, stamp: Stamp) -> float:
-        """Say when a frame was over, on `time.monotonic`: as it came, or later in too fast a replay."""
-        return (
-            max(stamp.arrived, self.first.arrived + stamp.seconds - self.first.seconds) + self.frame_seconds
-        )
-
     def frames_in(self, seconds: float) -> int:
         """Count the frames in a stretch of time; at least one."""
         return max(1, round(seconds / self.frame_seconds))
+
+
+@dataclass(frozen=True)
+class Early:
+    """A navigator or a frame in the virtual coils of its series' preview."""
+
+    item: Navigator | Gathered
+
+
+@dataclass
+class Streamed:
+    """A frame of a stream, as the live thread and the solver's both hold it.
+
+    Attributes
+    ----------
+    needs
+        The number of a frame. At a scanner's pace, this one is filtered with the first solution that has it.
+    filtered
+        Left, under the `lock`, by whichever thread filters it first.
+    """
+
+    stamp: Stamp
+    frame: Frame
+    needs: int
+    filtered: FilterState | None = None
+    lock: threading.Lock = field(default_factory=threading.Lock)
 
 
 @dataclass(frozen=True)
@@ -114,23 +138,21 @@ class Cue:
 
     Attributes
     ----------
-    ordinal
-        That of its `Series`.
     navigator
-        (line, coil, column); empty if the scan has none.
+        (line, coil, column), if the scan has any.
     seen
         The newest whole frame: the one before a navigator, or else the frame itself.
     """
 
-    ordinal: int
+    series: Series
     stamp: Stamp
-    navigator: np.ndarray
-    seen: Frame | None
+    navigator: np.ndarray | None
+    seen: Streamed | None
     urgent = True
 
     @property
     def nbytes(self) -> int:
-        return self.navigator.nbytes + (self.seen.nbytes if self.seen else 0)
+        return self.seen.frame.nbytes if self.seen else 0
 
 
 @dataclass(frozen=True)
@@ -138,29 +160,32 @@ class Hop:
     """The frames of one acquisition window, and the navigator after them if there is one."""
 
     series: Series
-    frames: list[Gathered]
+    frames: list[Streamed]
     following: np.ndarray | None
 
     @property
     def nbytes(self) -> int:
-        return sum(frame.nbytes for frame in self.frames)
+        return sum(item.frame.nbytes for item in self.frames)
 
 
 @dataclass(frozen=True)
 class Turn:
-    """A hop whose turn has come.
-
-    Attributes
-    ----------
-    due, following
-        When its first hop was over, and when the next will be, on `time.monotonic`. Infinite if there is
-        no hurry.
-    """
+    """A hop whose turn has come."""
 
     hop: Hop
-    due: float = math.inf
-    following: float = math.inf
 
     @property
     def nbytes(self) -> int:
         return self.hop.nbytes
+
+
+@dataclass(frozen=True)
+class Preview:
+    """The frames that a series' preview is solved from. They go past the solver."""
+
+    hop: Hop
+    urgent = True
+
+    @property
+    def series(self) -> Series:
+        return self.hop.series

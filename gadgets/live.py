@@ -1,164 +1,151 @@
 """Makes a frame from each cue and the last solution, and tells how well the basis explains its navigator."""
 
-import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from psstream.gadgets import settings
-from psstream.gadgets.items import Cue, Moved
-from psstream.gadgets.live_maker import LiveMaker
+from psstream.gadgets.filtering import Filtering
+from psstream.gadgets.isolation import Isolation
+from psstream.gadgets.items import Cue, Moved, Preview, Series
+from psstream.gadgets.misfit_warnings import MisfitWarnings
+from psstream.gadgets.navigator_status import NavigatorStatus
+from psstream.gadgets.preview import preview
 from psstream.gadgets.render import Solution
-from psstream.pipeline import Gadget, Scan, Stamp
-from psstream.recon.subspace.following import HURRIED
-from psstream.recon.subspace.misfit import DISTRUSTED
-
-# A new navigator always fits a little worse than those that the basis was made from.
-_TRUSTED_FACTOR = 1.5
-_TRUSTED_MARGIN = 0.01
-# Seconds of waiting from which a frame gets less of its own residual step, and none.
-_LATE, _VERY_LATE = 0.02, 0.1
-# The share of a frame's time that making it may take, and the part of that which no effort spares.
-_MOST_OF_A_FRAME, _FIXED_SHARE, _NEWEST_SHARE = 0.5, 0.35, 0.1
-# Seconds by which a replay may run ahead of the last solution.
-_MOST_AHEAD = 0.1
+from psstream.gadgets.schedule import Schedule
+from psstream.pipeline import Gadget, Scan, SeriesKey
+from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
+from psstream.recon.subspace.system import Movie
 
 
 @dataclass
 class _Series:
-    solutions: deque[Solution] = field(default_factory=deque)
+    """One series, or its preview. `n_filtered` counts the frames whose readouts are in the filter."""
+
+    series: Series
+    warnings: MisfitWarnings
+    filtering: Filtering = field(default_factory=Filtering)
     # Bounded by the warm-up and the solver's queue, which holds up the input when it is full.
     waiting: deque[Cue] = field(default_factory=deque)
-    maker: LiveMaker = field(default_factory=LiveMaker)
-    # The seconds that a frame has lately taken, or would have at full effort.
-    usual_seconds: float = 0.0
+    misfit: Misfit | None = None
+    last_misfit: float = np.nan
+    n_filtered: int = 0
 
 
 class Live(Gadget):
-    """Emits each frame at once if `output` has `live`. Those before the first solution wait for it.
+    """Emits each frame at once if `output` has `live`. Those before the first solution or preview wait for it.
 
-    Two cases are not real time, and there a frame gets the solution that a scanner's pace would have
-    given it: `catchup=false`, where timing must not change the images, and a replay that runs so fast
-    that the last solution would be seconds old.
+    Where there is time to wait, a frame gets the solution that a scanner's pace would have given it. That is
+    with `catchup=false`, and in a replay that runs so fast that the last solution would be seconds old.
     """
 
-    accepts = (Cue, Solution, Moved)
+    accepts = (Cue, Preview, Solution, Moved)
     settings = (settings.CATCHUP,)
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
-        self._series: dict[int, _Series] = defaultdict(_Series)
-        self._traced = 0
-        self._motion_pattern: np.ndarray | None = None
+        self._outputs, self._schedule = settings.streamed(scan.settings), Schedule(scan)
+        self._series: dict[tuple[int, bool], _Series] = {}
+        self._n_shown: dict[int, int] = {}
+        self._solved: set[int] = set()
+        self._navigators = NavigatorStatus(scan.report)
+        self._isolation = Isolation("further live frames")
 
-    def process(self, item: Cue | Solution | Moved) -> Iterator[object]:
+    def process(self, item: Cue | Preview | Solution | Moved) -> Iterator[object]:
         if isinstance(item, Moved):
-            yield from self._end(item)
-            return
-        is_first = False
-        if isinstance(item, Solution):
-            series = self._series[item.renderer.series.ordinal]
-            is_first = not series.solutions
-            series.solutions.append(item)
-            if is_first:
-                yield from self._show_warm_up(series, item)
-        else:
-            series = self._series[item.ordinal]
-            series.waiting.append(item)
-        while series.waiting and series.solutions:
-            if not self._settle(series.solutions, series.waiting[0].stamp):
-                break
-            yield from self._show(series, series.solutions[0], is_first)
+            yield from self._end(item.key)
+            self._isolation.forgive(item.key)
+        elif not (item.series.is_preview and item.series.ordinal in self._solved):
+            yield from self._isolation.guarded(item.series.key, self._take(item))
 
     def finish(self) -> Iterator[object]:
-        for series in self._series.values():
-            yield from self._drain(series)
+        yield from self._end(None)
+        if self._outputs == ["live"]:
+            self._isolation.conclude()
 
-    def _end(self, moved: Moved) -> Iterator[object]:
-        """Let go of the series that a slice has left. The next one has no solution yet."""
-        for ordinal, series in list(self._series.items()):
-            if series.solutions and series.solutions[0].last.key == moved.key:
-                yield from self._drain(self._series.pop(ordinal))
-                if ordinal == self._traced:
-                    self._traced, self._motion_pattern = -1, None
+    def _take(self, item: Cue | Preview | Solution) -> Iterator[object]:
+        series = item.series
+        if (state := self._series.get((series.ordinal, series.is_preview))) is None:
+            warnings = MisfitWarnings(self.scan.report, "live frames", "window" not in self._outputs)
+            state = self._series[series.ordinal, series.is_preview] = _Series(series, warnings)
+        if isinstance(item, Preview):
+            # Too few readouts cost only the preview: the frames then wait for the warm-up.
+            with suppress(ValueError):
+                item = preview(self.scan.settings, item.hop)
+        if isinstance(item, Cue):
+            state.waiting.append(item)
+        elif isinstance(item, Solution):
+            state.filtering.add(item)
+            yield from self._start(state, item)
+        yield from self._show(state, warming_up=isinstance(item, Solution) and item.start is not None)
 
-    def _drain(self, series: _Series) -> Iterator[object]:
-        while series.waiting and series.solutions:
-            yield from self._show(series, series.solutions[-1], warming_up=False)
+    def _end(self, key: SeriesKey | None) -> Iterator[object]:
+        """Let go of the series that a slice has left, or of all."""
+        for name, state in list(self._series.items()):
+            if key in (None, state.series.key):
+                yield from self._isolation.guarded(state.series.key, self._show(state, hurry=True))
+                yield from self._series.pop(name).warnings.finish()
+                self._navigators.forget(state.series.ordinal)
 
-    def _settle(self, solutions: deque[Solution], stamp: Stamp) -> bool:
-        """Bring the frame's solution to the front, and say whether it has come."""
-        series, newest = solutions[0].renderer.series, solutions[-1].last
-        # The last frame of the last hop that ended at least half a hop ago.
-        since = max(0, stamp.index - series.n_warm_up - series.hop // 2)
-        due = series.n_warm_up - 1 + since // series.hop * series.hop
-        # Readouts that were held up come in a rush too, but are not ahead of the scan's own clock.
-        ahead = min(
-            (stamp.seconds - one.seconds) - (stamp.arrived - one.arrived) for one in (newest, series.first)
-        )
-        catchup = self.scan.settings["catchup"]
-        while len(solutions) > 1 and (catchup or solutions[0].last.index < due):
-            solutions.popleft()
-        return newest.index >= due or (catchup and ahead < max(series.hop_seconds, _MOST_AHEAD))
-
-    def _show_warm_up(self, series: _Series, solution: Solution) -> Iterator[object]:
-        """Emit the frames that waited for the first solve together, since newer ones wait behind them."""
-        n_seen = solution.last.index + 1
-        in_time = self.scan.settings["catchup"] and self._settle(series.solutions, series.waiting[-1].stamp)
-        n_cues = len(series.waiting) if in_time and not solution.ground else n_seen
-        cues = [series.waiting.popleft() for _ in range(n_cues)]
-        if self._traced < 0:
-            self._traced = solution.renderer.series.ordinal
-        if solution.coefficients is not None:
-            movie, stamps = series.maker.start(cues, solution), [cue.stamp for cue in cues]
-            misfits = np.pad(solution.misfits, (0, len(cues) - n_seen), "edge")
-            # All are made before the first is sent, which keeps the burst short.
-            yield from list(solution.renderer.pictures("live", stamps, movie, misfits, solution.used, True))
-        for cue in cues:
-            self._trace(cue, solution)
-
-    def _show(self, series: _Series, solution: Solution, warming_up: bool) -> Iterator[object]:
-        cue, model, misfit = series.waiting.popleft(), solution.model, float(solution.misfits[-1])
-        if solution.coefficients is not None:
-            effort, began = self._effort(series, cue, solution), time.monotonic()
-            movie, misfit = series.maker.frame(cue, solution, effort)
-            seconds = (time.monotonic() - began) / (_FIXED_SHARE + (1 - _FIXED_SHARE) * effort)
-            series.usual_seconds += _NEWEST_SHARE * (seconds - series.usual_seconds)
-            yield from solution.renderer.pictures(
-                "live", [cue.stamp], movie, np.array([misfit]), solution.used, warming_up
-            )
-        trusted = misfit < DISTRUSTED
-        if cue.navigator.size:
-            unexplained = float(model.basis.unexplained(model.features(cue.navigator))[0])
-            trusted &= unexplained <= _TRUSTED_FACTOR * model.unexplained + _TRUSTED_MARGIN
-            self.scan.report.update(unexplained=unexplained)
-        self.scan.report.update(live_trusted=trusted)
-        self._trace(cue, solution)
-
-    def _effort(self, series: _Series, cue: Cue, solution: Solution) -> float:
-        """Spend less on a frame's own residual step if it has waited, or would leave little time over."""
-        if not (self.scan.settings["catchup"] and solution.ground):
-            return 1.0
-        frame_seconds = solution.renderer.series.frame_seconds
-        waited = time.monotonic() - solution.renderer.series.ended(cue.stamp)
-        if waited < _LATE and series.usual_seconds < _MOST_OF_A_FRAME * frame_seconds:
-            return 1.0
-        if cue.stamp.index % solution.renderer.series.hop == 0:
-            # The status counts hops.
-            self.scan.report.tally("given_up", "live residual step")
-        # What is left out of a frame that is handed over, the solver would have to make up.
-        return HURRIED if waited < _VERY_LATE or solution.handover else 0.0
-
-    def _trace(self, cue: Cue, solution: Solution) -> None:
-        basis = solution.model.basis
-        if cue.ordinal != self._traced or len(basis.values) < 2 or not cue.navigator.size:
+    def _start(self, state: _Series, solution: Solution) -> Iterator[object]:
+        """Emit the frames that a solution from nothing has made itself."""
+        if solution.start is None:
             return
-        if self._motion_pattern is None:
-            # Fixed for the series, since components change places and signs from one solve to the next.
-            turn = np.exp(-0.5j * np.angle(np.sum(basis.vectors[:, 1] ** 2)))
-            self._motion_pattern = (
-                basis.patterns[1].conj() * turn * len(basis.vectors) ** 0.5 / basis.values[1]
-            )
-        self.scan.report.trace(float((solution.model.features(cue.navigator)[0] @ self._motion_pattern).real))
+        if not state.series.is_preview:
+            self._solved.add(state.series.ordinal)
+            self._series.pop((state.series.ordinal, True), None)
+        state.misfit, state.last_misfit = solution.start.misfit, float(solution.misfits[-1])
+        state.n_filtered, cues = solution.last.index + 1, []
+        while state.waiting and state.waiting[0].stamp.index < state.n_filtered:
+            cues.append(state.waiting.popleft())
+            self._navigators.take(cues[-1], solution, True)
+        if cues := [cue for cue in cues if cue.stamp.index >= self._n_shown.get(state.series.ordinal, 0)]:
+            misfits = np.pad(solution.misfits, (len(cues), 0), "edge")[-len(cues) :]
+            yield from self._emit(state, solution, cues, solution.start.movie, misfits, True)
+
+    def _show(self, state: _Series, warming_up: bool = False, hurry: bool = False) -> Iterator[object]:
+        while state.waiting:
+            cue = state.waiting[0]
+            can_wait = not hurry and self._schedule.can_wait(state.series, cue.stamp)
+            if not (solution := state.filtering.solution(cue.seen.needs if cue.seen else 0, can_wait)):
+                return
+            state.waiting.popleft()
+            if "live" not in self._outputs:
+                state.last_misfit = float(solution.misfits[-1])
+            elif cue.stamp.index >= self._n_shown.get(state.series.ordinal, 0):
+                movie = Movie(self._frame(state, cue, solution)[None])
+                yield from self._emit(
+                    state, solution, [cue], movie, np.array([state.last_misfit]), warming_up
+                )
+            self._navigators.take(cue, solution, state.last_misfit < DISTRUSTED)
+
+    def _frame(self, state: _Series, cue: Cue, solution: Solution) -> np.ndarray:
+        """Make a frame, and judge it by the newest readouts, before they are used."""
+        if (seen := cue.seen) and seen.stamp.index >= state.n_filtered:
+            effort = self._schedule.for_frame(state.series, cue.stamp) if solution.plan.recursive_live else 0
+            innovation = state.filtering.step(seen, solution, effort).frame.innovation
+            if innovation and state.misfit:
+                state.last_misfit = float(state.misfit.following([seen.frame.imaging], [innovation])[0])
+        placement, frame = state.filtering.state.placement, state.filtering.state.frame
+        # A navigator comes before its frame's other readouts, so those of the frame before must do.
+        image = frame.image if cue.navigator is None else frame.ahead(placement.ahead(cue.navigator))
+        return frame.subspace.encoding.shown(image)
+
+    def _emit(
+        self,
+        state: _Series,
+        solution: Solution,
+        cues: list[Cue],
+        movie: Movie,
+        misfits: np.ndarray,
+        warming_up: bool,
+    ) -> Iterator[object]:
+        if "live" in self._outputs:
+            stamps = [cue.stamp for cue in cues]
+            self._n_shown[state.series.ordinal] = stamps[-1].index + 1
+            yield from solution.renderer.pictures("live", stamps, movie, misfits, solution.used, warming_up)
+            if not state.series.is_preview:
+                yield from state.warnings.add(stamps, misfits)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psstream.gadgets.handover import Handover
 from psstream.gadgets.items import Series
 from psstream.pipeline import OutputKind, Pictures, Stamp
 from psstream.recon.flicker import Flicker, period_of
@@ -13,15 +12,17 @@ from psstream.recon.frames import Lines
 from psstream.recon.method import Method
 from psstream.recon.partial_fourier import filled, missing_samples
 from psstream.recon.subspace.basis import Basis
-from psstream.recon.subspace.following import Ground
 from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
-from psstream.recon.subspace.predictor import Model
+from psstream.recon.subspace.model import Model
+from psstream.recon.subspace.plan import Plan
+from psstream.recon.subspace.recursion import FilterState
 from psstream.recon.subspace.system import Movie, Sampling
 from psstream.recon.threads import spans
 
 # A live frame may have to wait for one such batch to be sent.
 _PICTURES_BYTES = 1 << 20
 _BATCHES_AT_ONCE = 6
+_PREVIEW = {"psstream_preview": "1", "ImageComments": "NOT TRUSTED: a rough preview from the first readouts"}
 
 
 def flicker_period(series: Series, method: Method, readouts: Sequence[Lines]) -> int:
@@ -46,7 +47,9 @@ class Renderer:
             (grid.rows.solved, grid.columns.solved), sampling.extent, grid.sampled_columns
         )
         self._lacking = bool(self._missing.any())
-        self._gain = np.float32(1 / series.levels.gain) * (1 if series.evening is None else series.evening)
+        self._gain = np.float32(1 / series.levels.gain) * (
+            1 if series.intensity_correction is None else series.intensity_correction
+        )
         self._batch = max(1, _PICTURES_BYTES // (8 * grid.rows.wanted * grid.columns.wanted))
 
     def pictures(
@@ -83,7 +86,17 @@ class Renderer:
                     misfits[part].tolist(),
                     (misfits[part] < DISTRUSTED).tolist(),
                 )
+            pictures.meta = _PREVIEW if series.is_preview else None
             yield pictures
+
+
+@dataclass(frozen=True)
+class Start:
+    """What comes with a solution from nothing: its own pictures, and what later frames go on from."""
+
+    movie: Movie
+    state: FilterState
+    misfit: Misfit | None
 
 
 @dataclass(frozen=True)
@@ -92,36 +105,27 @@ class Solution:
 
     Attributes
     ----------
-    coefficients
-        U; None where no live frames are wanted.
     last
         The newest frame that went into it.
     misfits
         Of the frames of its hop.
     recent
         The basis of the history up to `last`, which the heart rate is read from.
-    ground
-        What live frames start from, where they take a residual step of their own.
-    misfit, frames
-        With the first solution only: what judges such frames, and its own frames, if they are better than U
-        and V make them.
-    handover
-        Where the solver would like the live frames to be left, if anywhere.
     """
 
     renderer: Renderer
+    plan: Plan
     model: Model
-    coefficients: np.ndarray | None
     last: Stamp
     misfits: np.ndarray
     used: Mapping[str, object]
     recent: Basis
-    ground: Ground | None = None
-    misfit: Misfit | None = None
-    frames: np.ndarray | None = None
-    handover: Handover | None = None
+    start: Start | None = None
+
+    @property
+    def series(self) -> Series:
+        return self.renderer.series
 
     @property
     def nbytes(self) -> int:
-        held = self.ground.coefficients if self.ground else self.coefficients
-        return 0 if held is None else held.nbytes
+        return self.model.coefficients.nbytes

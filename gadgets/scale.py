@@ -36,7 +36,7 @@ class Scale(Gadget):
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
         self._pixels = scan.settings["pixels"]
-        self._scales: dict[int, float] = {}
+        self._scales: dict[tuple[int, bool], float] = {}
         self._provenance: Meta = {
             "psstream_version": [psstream.__version__],
             "psstream_method": [scan.settings["method"]] if "method" in scan.settings else [],
@@ -48,9 +48,10 @@ class Scale(Gadget):
     def process(self, item: Pictures) -> Iterator[object]:
         if not self._scales and (sequence := self.scan.report.snapshot().description.get("sequence")):
             self._provenance["psstream_sequence"] = [str(sequence["value"])]
-        if item.ordinal not in self._scales:
-            self._scales[item.ordinal] = self._choose_scale(float(np.abs(item.data).max()))
-        scale = self._scales[item.ordinal]
+        # A preview's peak may be far out, so its series need not keep its scale.
+        if (name := (item.ordinal, "psstream_preview" in (item.meta or {}))) not in self._scales:
+            self._scales[name] = self._choose_scale(float(np.abs(item.data).max()))
+        scale = self._scales[name]
         shared = self._shared_meta(item, scale)
         for place, (stamp, data) in enumerate(zip(item.stamps, item.data, strict=True)):
             magnitude = np.abs(data)
@@ -147,7 +148,7 @@ def _frame_meta(shared: Meta, item: Pictures, place: int) -> Meta:
     if item.trusted is not None:
         meta["psstream_trusted"] = ["1" if item.trusted[place] else "0"]
         if not item.trusted[place]:
-            meta["ImageComments"] = [_UNTRUSTED]
+            meta.setdefault("ImageComments", [_UNTRUSTED])
     return meta
 
 

@@ -1,6 +1,5 @@
 """Keeps the heart rate and the breathing in a scan's status."""
 
-import time
 from collections import deque
 from collections.abc import Sequence
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from psstream.acquisition.ecg import Ecg
 from psstream.gadgets.render import Solution
+from psstream.gadgets.schedule import Schedule
 from psstream.pipeline import ScanReport, Stamp
 from psstream.recon.gating.beats import Cycle, find_cycle
 from psstream.recon.gating.breathing import Breathing
@@ -30,9 +30,9 @@ _AGREEMENT = 0.25
 class Vitals:
     """While a scan runs it goes by the ECG and by V, and at the end by the whole scan's frames."""
 
-    def __init__(self, report: ScanReport) -> None:
+    def __init__(self, report: ScanReport, schedule: Schedule) -> None:
         self.ecg = Ecg()
-        self._report = report
+        self._report, self._schedule = report, schedule
         self._stamps: deque[Stamp] = deque(maxlen=_MOST_STAMPS)
         self._by_ecg: Rhythm | None = None
         self._by_data: Rhythm | None = None
@@ -51,9 +51,9 @@ class Vitals:
 
     def add_solution(self, solution: Solution) -> None:
         """Take the newest basis, and look at it if the last look is a while ago."""
-        self._unseen = solution.recent, solution.renderer.series.frame_seconds
-        if time.monotonic() - self._looked >= _LOOK_SECONDS and self.look():
-            self._looked = time.monotonic()
+        self._unseen = solution.recent, solution.series.frame_seconds
+        if self._schedule.now() - self._looked >= _LOOK_SECONDS and self.look():
+            self._looked = self._schedule.now()
 
     def look(self) -> bool:
         """Find beats and breaths in the newest basis, and say whether it was new and long enough for that."""

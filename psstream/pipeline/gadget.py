@@ -1,6 +1,7 @@
 """The interface of one stage of a chain, and what a stage knows about its scan."""
 
 import threading
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,6 +26,8 @@ class Scan:
         Called with the steps done and the steps in all during long work.
     sequence_dir
         The folder of Pulseq files that scans may be read by, if any.
+    clock
+        What the gadgets read the time from, in seconds. Readouts' times of arrival are on it.
     """
 
     header: ScanHeader
@@ -34,6 +37,7 @@ class Scan:
     on_progress: Callable[[int, int], None] | None = None
     sequence_dir: Path | None = None
     aborted: threading.Event = field(default_factory=threading.Event, init=False)
+    clock: Callable[[], float] = field(default_factory=lambda: time.monotonic, init=False)
 
     def progress(self, done: int, total: int) -> None:
         """Report on long work; raises if the scan has been abandoned meanwhile."""

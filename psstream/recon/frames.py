@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psstream.recon.kernel.jit import as_single, entry
+
 
 @dataclass(frozen=True, slots=True)
 class Lines:
@@ -82,34 +84,28 @@ def smooth_in_time(
     return (1 - 2 * weight) * navigators + weight * (padded[:-2] + padded[2:])
 
 
+@dataclass(frozen=True)
 class RowAverage:
-    """The mean of the lines at each k-space row, as lines come and go."""
+    """The mean of the lines at each k-space row, complex64 (row, coil, column), and their number."""
 
-    def __init__(self, n_rows: int, n_coils: int, n_columns: int) -> None:
-        self.counts = np.zeros(n_rows, int)
-        # Double precision, so that what is taken out again leaves nothing behind.
-        self._sums = np.zeros((n_rows, n_coils, n_columns), np.complex128)
+    mean: np.ndarray
+    counts: np.ndarray
 
-    def add(self, lines: Lines) -> "RowAverage":
-        """Count lines in."""
-        for row, data in zip(lines.rows, lines.data, strict=True):
-            self._sums[row] += data
-            self.counts[row] += 1
-        return self
+    @classmethod
+    def of(cls, readouts: Sequence[Lines], n_rows: int) -> "RowAverage":
+        """Average lines. Rows without any are zero."""
+        sums, counts = np.zeros((n_rows, *readouts[0].data.shape[1:]), np.complex64), np.zeros(n_rows, int)
+        for lines in readouts:
+            _add_rows(sums, counts, as_single(lines.data), lines.rows.astype(int))
+        return cls(sums * (1 / np.maximum(counts, 1)).astype(np.float32)[:, None, None], counts)
 
-    def remove(self, lines: Lines) -> None:
-        """Count lines out."""
-        for row, data in zip(lines.rows, lines.data, strict=True):
-            self.counts[row] -= 1
-            self._sums[row] = self._sums[row] - data if self.counts[row] else 0
 
-    def forget(self, rows: np.ndarray) -> None:
-        """Empty some rows."""
-        self._sums[rows], self.counts[rows] = 0, 0
-
-    def mean(self) -> np.ndarray:
-        """Give complex64 (row, coil, column), zero where nothing was sampled."""
-        return (
-            self._sums.astype(np.complex64)
-            * (1 / np.maximum(self.counts, 1)).astype(np.float32)[:, None, None]
-        )
+@entry
+def _add_rows(sums: np.ndarray, counts: np.ndarray, data: np.ndarray, rows: np.ndarray) -> None:
+    for line, row in enumerate(rows):
+        if not 0 <= row < len(sums) or data.shape[1:] != sums.shape[1:]:
+            raise ValueError("the readouts do not fit the matrix")
+        counts[row] += 1
+        for coil in range(data.shape[1]):
+            for column in range(data.shape[2]):
+                sums[row, coil, column] += data[line, coil, column]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from psstream.recon import methods
-from psstream.recon.encoding.canvas import Canvas
+from psstream.recon.encoding.extended_field import ExtendedField
 from psstream.recon.encoding.trajectory import trajectory_memory
 from psstream.recon.machine import require_memory
 from psstream.recon.problem import Problem
@@ -24,7 +24,7 @@ Refine = Callable[[System, float, np.ndarray | None], Movie]
 
 
 def subspace_memory(
-    n_rows: int, n_columns: int, n_coils: int, rank: int, canvas: Canvas | None = None
+    n_rows: int, n_columns: int, n_coils: int, rank: int, canvas: ExtendedField | None = None
 ) -> int:
     """Estimate the bytes of the projected data, and of the arrays shaped like U that a solve holds.
 

@@ -7,19 +7,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from psstream.recon.encoding.canvas import Canvas
 from psstream.recon.encoding.cartesian import Cartesian
+from psstream.recon.encoding.extended_field import ExtendedField
 from psstream.recon.encoding.interface import Encoding
 from psstream.recon.fourier import to_image
-from psstream.recon.frames import Frame, Lines, imaging_of, navigators_of, smooth_in_time
-from psstream.recon.preparation.average import Average, Layout, average_for
+from psstream.recon.frames import Frame, Lines, imaging_of, navigators_of
+from psstream.recon.preparation.average import Average, Layout
 from psstream.recon.preparation.calibration import Calibration, Levels
 from psstream.recon.preparation.coils import noise_covariance, whitener
-from psstream.recon.steps import completed
 from psstream.recon.subspace.basis import Basis
+from psstream.recon.subspace.block import Correction
 from psstream.recon.subspace.learning import learn
 from psstream.recon.subspace.misfit import Misfit
-from psstream.recon.subspace.residual import Correction
+from psstream.recon.subspace.sources import Navigators
 from psstream.recon.subspace.system import Movie, Sampling, System
 from psstream.recon.threads import limit_blas
 
@@ -54,19 +54,16 @@ class Problem:
     sampling: Sampling
     rank: int
     average: Average | None = field(default=None, repr=False)
-    canvas: Canvas | None = field(default=None, repr=False)
+    canvas: ExtendedField | None = field(default=None, repr=False)
     _systems: dict[bool, System] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, frames: Sequence[Frame], n_rows: Layout, levels: Levels, rank: int) -> "Problem":
         """Gather frames that a `Calibration` has been applied to. `n_rows` is its `layout`."""
         imaging, frame_of = imaging_of(frames)
-        if not len(imaging):
-            raise ValueError(f"none of {len(frames)} frames has a usable imaging readout")
-        average = average_for(n_rows, frames[0])
-        average.add(list(frames))
-        maps, sampling = average.encoding(layered=False).maps, Sampling(average.counts(), len(frames))
-        canvas = n_rows if isinstance(n_rows, Canvas) else None
+        average = Average.of(n_rows, frames)
+        sampling, maps = Sampling(average.counts, len(frames)), average.encoding(False).maps
+        canvas = n_rows if isinstance(n_rows, ExtendedField) else None
         return cls(imaging, frame_of, navigators_of(frames), maps, levels, sampling, rank, average, canvas)
 
     @property
@@ -82,7 +79,7 @@ class Problem:
         return [self.imaging[start:stop] for start, stop in pairwise(starts)]
 
     def encoding(self, layered: bool = False) -> Encoding:
-        """Make the encoding, with a second layer if that is allowed and needed."""
+        """Make the encoding, if `layered` with a second set of maps where that is needed."""
         if self.average and (layered or self.canvas):
             return self.average.encoding(layered)
         return Cartesian(self.maps, self.sampling.extent)
@@ -92,18 +89,18 @@ class Problem:
         if movie.vectors is None:
             return None
         if isinstance(movie.correct, Correction):
-            encoding, readouts, left_over = movie.correct.encoding, self.readouts, movie.correct.left_over
+            encoding, readouts, residuals = movie.correct.encoding, self.readouts, movie.correct.residuals
         elif self.canvas:
             encoding, readouts = self.encoding(), self.readouts
-            left_over = encoding.left_over(
+            residuals = encoding.residuals(
                 movie.vectors, movie.images if movie.whole is None else movie.whole, readouts
             )
         else:
             some = slice(None, None, _COLUMNS_TO_ONE_CHECKED)
             encoding = self.encoding().narrowed(some)
-            left_over = encoding.left_over(movie.vectors, movie.images[..., some], self.readouts)
+            residuals = encoding.residuals(movie.vectors, movie.images[..., some], self.readouts)
             readouts = [Lines(one.data[..., some], one.rows) for one in self.readouts]
-        return Misfit(encoding, readouts, self.levels.noise).fitted(readouts, left_over, len(movie.images))
+        return Misfit(encoding, readouts, self.levels.noise).fitted(readouts, residuals, len(movie.images))
 
     def system(self, smoothed: bool = False) -> System:
         """Give the subspace equations, in the basis of the navigators or, with none, in a learned one.
@@ -120,13 +117,11 @@ class Problem:
             basis = learn(
                 self.encoding(layered=True), self.readouts, self.levels.noise, self.sampling, self.rank
             )[0].basis
-        elif smoothed:
-            features = smooth_in_time(self.navigators, self.levels.smoothing_for(self.shape[0], self.rank))
-            basis = Basis.of(features.astype(np.complex64).view(np.float32), self.rank)
         else:
-            features = self.navigators if encoding.complex_basis else self.navigators.view(np.float32)
-            basis = Basis.of(features, self.rank)
-        return completed(System.of(basis, self.readouts, encoding, self.levels.noise, self.sampling))
+            smoothing = smoothed * self.levels.smoothing_for(self.shape[0], self.rank)
+            source = Navigators(real=smoothed or not encoding.separable)
+            basis = Basis.of(source.features(self.navigators, smoothing), self.rank)
+        return System.of(basis, self.readouts, encoding, self.levels.noise, self.sampling)
 
 
 def prepare(

@@ -57,8 +57,8 @@ def test_phi_operator_and_adjoint_equal_the_frame_by_frame_ones(n_rows, n_column
     system = system_of(model, readouts)
     assert error(system.operator()(coefficients), model.adjoint(model.forward(coefficients))) < 1e-5
     assert error(system.right_side, model.adjoint(readouts)) < 1e-5
-    left_over = Lines.joined(system.encoding.left_over(model.vectors, coefficients, model.by_frame(readouts)))
-    assert error(left_over.data, readouts - model.forward(coefficients)) < 1e-5
+    residuals = Lines.joined(system.encoding.residuals(model.vectors, coefficients, model.by_frame(readouts)))
+    assert error(residuals.data, readouts - model.forward(coefficients)) < 1e-5
 
 
 @pytest.mark.parametrize(("n_rows", "depth"), [(12, 2), (13, 3), (13, 6), (12, 6)])
@@ -73,7 +73,7 @@ def test_a_second_layer_adds_its_own_maps_at_the_edges(n_rows, depth):
     readouts = model.forward(coefficients[:, :n_rows]) + other.forward(under)
     expected = np.concatenate([model.adjoint(readouts), other.adjoint(readouts)[:, band]], axis=1)
     frames = model.by_frame(readouts)
-    assert np.abs(Lines.joined(encoding.left_over(model.vectors, coefficients, frames)).data).max() < 1e-4
+    assert np.abs(Lines.joined(encoding.residuals(model.vectors, coefficients, frames)).data).max() < 1e-4
     assert error(completed(encoding.right_side(frames, model.vectors)), expected) < 1e-5
     operator = encoding.operator(encoding.phi(frames, model.vectors))
     assert error(operator(coefficients), expected) < 1e-5
@@ -90,7 +90,7 @@ def test_frames_added_to_a_solver_give_the_dense_solution_of_them_all():
     solver = Solver(system, Penalty(0.03, 1e-6, weights=0.01), None)
     for part in (slice(8, 9), slice(9, 14)):
         solver.improve(2)
-        solver.add(solver.left_over(frames[part], model.vectors[part]), model.vectors[part])
+        solver.add(solver.residuals(frames[part], model.vectors[part]), model.vectors[part])
     solver.improve(200)
     dense, differences = model.dense(model.forward), model.dense(model.differences)
     normal = dense.conj().T @ dense + 0.03 * differences.T @ differences + 0.01 * np.eye(dense.shape[1])

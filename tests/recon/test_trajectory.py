@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import pytest
 
-from psstream.recon.encoding.canvas import Canvas
+from psstream.recon.encoding.extended_field import ExtendedField
 from psstream.recon.encoding.nufft import Transform, packed
-from psstream.recon.encoding.spread import weights_of
+from psstream.recon.encoding.point_spread import weights_of
 from psstream.recon.encoding.toeplitz import ToeplitzPhi, convolved
 from psstream.recon.encoding.trajectory import Trajectory
 from psstream.recon.frames import Lines
@@ -35,7 +35,9 @@ class Exact:
             Lines(y, np.zeros(3, int), k) for y, k in zip(self.data, self.positions, strict=True)
         ]
         # So large a radius leaves no corner of k-space to be held at rest.
-        self.canvas = replace(Canvas.of(self.positions.reshape(-1, 40, 2), shape), shape=shape, radius=0.75)
+        self.canvas = replace(
+            ExtendedField.of(self.positions.reshape(-1, 40, 2), shape), shape=shape, radius=0.75
+        )
         self.encoding = Trajectory(self.maps, self.canvas)
 
     def complex(self, *shape):
@@ -65,8 +67,8 @@ CASES = [((12, 20), 3, 1), ((14, 9), 11, 6), ((11, 16), 8, 9)]
 def test_readouts_their_adjoint_and_the_merged_operator_are_the_exact_sums(case):
     model = Exact(*case)
     encoding, images = model.encoding, model.complex(case[2], *case[0])
-    left_over = encoding.left_over(model.vectors, images, model.readouts)
-    assert error(model.data - [lines.data for lines in left_over], model.forward(images)) < 3e-4
+    residuals = encoding.residuals(model.vectors, images, model.readouts)
+    assert error(model.data - [lines.data for lines in residuals], model.forward(images)) < 3e-4
     right_side = completed(encoding.right_side(model.readouts, model.vectors))
     assert error(right_side, model.adjoint(model.data)) < 3e-4
     operator = encoding.operator(encoding.phi(model.readouts, model.vectors))

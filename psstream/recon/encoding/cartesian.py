@@ -9,87 +9,51 @@ import scipy.fft
 import scipy.ndimage
 
 from psstream.recon.encoding.blocks import on_blocks
-from psstream.recon.encoding.coefficients import combine, quantile
+from psstream.recon.encoding.coefficients import NEIGHBOURHOOD, combine, quantile
 from psstream.recon.encoding.encoded import COLUMN_STEP, EncodedRows
+from psstream.recon.encoding.interface import Encoding
 from psstream.recon.encoding.operator import PhiOperator
 from psstream.recon.frames import Lines
 from psstream.recon.kernel import columns, sums
 from psstream.recon.kernel.fft import plan_for
 from psstream.recon.kernel.jit import as_single
-from psstream.recon.kernel.simd import LANES
-from psstream.recon.steps import Steps
 from psstream.recon.threads import in_parallel, spans
 
-# Bytes of readouts that one step of a long sum goes through.
-_STEP_BYTES = 24 << 20
-# Whole blocks, whatever the processor.
-_FEWEST_COLUMNS, _COLUMNS_A_STEP = 48, 16
-_COLUMN_BLUR, _QUIETEST = 1.5, 0.1
-# A nudge's variance over the left-over power, and the cycles a pixel at which its spectrum is at half.
-_NUDGE_GAIN, _NUDGE_BANDWIDTH, _NUDGE_ITERATIONS = 2.0, 0.15, 5
+# For one frame: the cycles a pixel at which its spectrum is expected to have fallen to half, which is tuned,
+# and the iterations in which the coils unfold it.
+_BANDWIDTH, _FRAME_ITERATIONS = 0.15, 5
 
 
-class Cartesian:
-    """The encoding with one set of maps. Wherever readouts come as a sequence, it has one `Lines` a frame.
+class Cartesian(Encoding):
+    """Lines of k-space, so that each image column is a problem of its own.
 
     Parameters
     ----------
     maps
-        S, (coil, row, column), of unit norm at every pixel.
+        (coil, row, column). Rows beyond `n_rows`, if that is given, are a further set; see `terms`.
     extent
         The rows from the first that the scan samples to the last.
-    second
-        Maps at right angles to S, for a second layer of tissue where the field of view wraps. They cover the
-        last d rows and then the first d, and images then have those 2·d rows after their own.
-    columns
-        Those of a readout that the maps are for; see `narrowed`.
-
-    Attributes
-    ----------
-    shape
-        Rows, in both layers, and columns of an image.
     """
 
-    complex_basis, costly = True, False
+    separable = True
 
     def __init__(
-        self,
-        maps: np.ndarray,
-        extent: slice = slice(None),
-        second: np.ndarray | None = None,
-        columns: slice = slice(None),
+        self, maps: np.ndarray, extent: slice = slice(None), columns: slice = slice(None), n_rows: int = 0
     ) -> None:
-        self.columns, self._extent = columns, extent
-        self._beyond = np.ones(maps.shape[1], bool)
+        self.all_maps, self.extent, self.columns = as_single(maps), extent, columns
+        self.shape, self.n_rows = maps.shape[1:], n_rows or maps.shape[1]
+        self.maps = as_single(self.shown(self.all_maps))
+        self._beyond = np.ones(self.n_rows, bool)
         self._beyond[extent] = False
-        self.maps = as_single(maps)
-        self.n_rows = maps.shape[1]
-        self._second = self.maps[:, :0] if second is None else second
-        self._layers = as_single(np.concatenate([self.maps, self._second], axis=1))
-        self.shape = self._layers.shape[1:]
-        self._unitary_maps = self._layers * np.float32(self.n_rows**-0.5)
+        self._unitary_maps = self.all_maps * np.float32(self.n_rows**-0.5)
         self._place_of = np.argsort(plan_for(self.n_rows).kspace_rows)
 
     def narrowed(self, columns: slice) -> "Cartesian":
-        """Give the encoding of some columns, each being a problem of its own.
+        return Cartesian(self.maps[..., columns], self.extent, columns)
 
-        Its images and left-overs have only those columns. `left_over` and a fit take whole readouts.
-        """
-        return Cartesian(self.maps[..., columns], self._extent, self._second[..., columns], columns)
-
-    def busiest(self, importance: np.ndarray, wanted: float, most: float) -> slice:
-        """Find the fewest columns that hold a share of importance, (row, column); about `most` at most."""
-        totals, n_columns = np.concatenate([[0], np.cumsum(importance.sum(0))]), self.shape[1]
-        for width in range(_FEWEST_COLUMNS, n_columns, _COLUMNS_A_STEP):
-            sums = totals[width:] - totals[:-width]
-            if sums.max() >= wanted * totals[-1] or width >= most * n_columns:
-                return slice(start := int(sums.argmax()), start + width)
-        return slice(0, n_columns)
-
-    def left_over(
+    def residuals(
         self, vectors: np.ndarray, coefficients: np.ndarray, readouts: Sequence[Lines]
     ) -> list[Lines]:
-        """Take from each frame's readouts what the movie V·U predicts for them."""
         rows, starts = _rows_of(readouts)
         data = np.concatenate([lines.data[..., self.columns] for lines in readouts])
         # Either the frames or the components are transformed, whichever are fewer.
@@ -103,88 +67,58 @@ class Cartesian:
         return [Lines(data[start:stop], rows[start:stop]) for start, stop in pairwise(starts)]
 
     def powers(self, lines: Lines) -> np.ndarray:
-        """Give each readout's mean squared sample."""
         return lines.powers()
 
-    def evening_weights(self, lines: Lines) -> np.ndarray:
-        """Give each readout its share of k-space, so that a weighted sum is a mean over k-space."""
+    def readout_weights(self, lines: Lines) -> np.ndarray:
         rows, place, counts = np.unique(lines.rows, return_inverse=True, return_counts=True)
         widths = np.diff(np.concatenate([[-0.5], (rows[1:] + rows[:-1]) / 2, [self.n_rows - 0.5]]))
         return (widths / counts / self.n_rows)[place]
 
-    def excess(self, left_over: Sequence[Lines], noise: float) -> np.ndarray:
-        """Give the power of left-over samples beyond their noise, for each column.
+    def model_error(self, residuals: Sequence[Lines], noise: float) -> np.ndarray:
+        """Give the residuals' variance beyond their noise, for each column.
 
-        A fit takes some of the noise with it, by as much as the quietest columns are below it.
+        A fit takes some of the noise with it, by as much as the quietest tenth of the columns is below it.
         """
-        lines = Lines.joined(left_over)
+        lines = Lines.joined(residuals)
         if not len(lines):
             return np.zeros(self.shape[1], np.float32)
         squares = np.square(lines.data.view(np.float32)).reshape(len(lines), -1)
         power = (
-            (self.evening_weights(lines).astype(np.float32) @ squares)
+            (self.readout_weights(lines).astype(np.float32) @ squares)
             .reshape(len(self.maps), -1, 2)
             .mean(0)
             .sum(1)
         )
-        power = scipy.ndimage.gaussian_filter1d(power, _COLUMN_BLUR)
-        return np.maximum(power - min(noise**2, quantile(power, _QUIETEST)), 0)
+        power = scipy.ndimage.gaussian_filter1d(power, NEIGHBOURHOOD)
+        return np.maximum(power - min(noise**2, quantile(power, 1 / 10)), 0)
 
     def encoded(self, coefficients: np.ndarray, real: bool) -> EncodedRows:
-        """Prepare for fitting rows of V, which may be held `real`, to readouts."""
         some = slice(None, None, COLUMN_STEP)
         return EncodedRows(self.narrowed(some).encode(coefficients[..., some]), real, self.columns)
 
     def shown(self, images: np.ndarray) -> np.ndarray:
-        """Give the part of (..., row, column) that is the picture."""
         return images[..., : self.n_rows, :]
 
-    def carried(self, images: np.ndarray, old: "Cartesian") -> np.ndarray:
-        """Express another encoding's images, (image, row, column), in this one's maps."""
-        result = np.zeros((len(images), *self.shape), np.complex64)
-        np.multiply(old.shown(images), (self.maps.conj() * old.maps).sum(0), out=self.shown(result))
-        depth, old_depth = self._second.shape[1] // 2, old._second.shape[1] // 2
-        shared = np.arange(-min(depth, old_depth), min(depth, old_depth))
-        for ours, theirs, rows, old_rows in (
-            (self._second, old._second, shared + depth, shared + old_depth),
-            (self._second, old.maps, np.arange(2 * depth), np.arange(-depth, depth) % self.n_rows),
-            (
-                self.maps,
-                old._second,
-                np.arange(-old_depth, old_depth) % self.n_rows,
-                np.arange(2 * old_depth),
-            ),
-        ):
-            overlap = (ours[:, rows].conj() * theirs[:, old_rows]).sum(0)
-            source = images[:, old_rows + self.n_rows * (theirs is old._second)]
-            result[:, rows + self.n_rows * (ours is self._second)] += source * overlap
-        return result
-
     def predicted(self, image: np.ndarray, lines: Lines) -> np.ndarray:
-        """Give the samples of one (row, column) at these readouts' rows."""
         return self._forward(image[None], *_rows_of([lines]))
 
     def sample_weights(self, lines: Lines) -> np.ndarray:
         """Give each row's share of k-space, (line, 1, 1)."""
-        return self.evening_weights(lines).astype(np.float32)[:, None, None]
+        return self.readout_weights(lines).astype(np.float32)[:, None, None]
 
     def unseen(self, image: np.ndarray, lines: Lines) -> np.ndarray:
         """Take out what each coil shows of (row, column) at these readouts' rows."""
         return image - self.adjoint([Lines(self.predicted(image, lines), lines.rows)])[0]
 
-    def nudge(self, lines: Lines, where: np.ndarray, noise: float, effort: float) -> np.ndarray:
-        """Find a smooth change to one frame that explains its left-over lines, as the coils unfold them."""
-        one, left_over = np.ones((1, 1)), [lines]
-        usual = noise**2 / (
-            _NUDGE_GAIN * len(self.maps) * float(self.excess(left_over, noise).mean()) + 1e-12
-        )
-        phi = self.roughened(self.phi(left_over, one), usual / float(where.max()) / _NUDGE_BANDWIDTH**2)
+    def solve_frame(self, lines: Lines, variance: np.ndarray, effort: float) -> np.ndarray:
+        one = np.ones((1, 1))
+        phi = self.roughened(self.phi([lines], one), 1 / float(variance.max()) / _BANDWIDTH**2)
         change, _ = self.operator(phi).solve(
-            self.adjoint(left_over),
-            inverse=self.preconditioner(phi, usual * one),
-            weights=usual / where,
+            self.adjoint([lines]),
+            inverse=self.preconditioner(phi, one / float(variance.mean())),
+            weights=1 / variance,
             tolerance=0,
-            most_iterations=max(1, round(effort * _NUDGE_ITERATIONS)),
+            most_iterations=max(1, round(effort * _FRAME_ITERATIONS)),
         )
         return change[0]
 
@@ -198,8 +132,7 @@ class Cartesian:
         lines = self._forward(coefficients, *self._every_row(rank))
         return lines.reshape(rank, self.n_rows, *lines.shape[1:])
 
-    def right_side(self, readouts: Sequence[Lines], vectors: np.ndarray) -> Steps[np.ndarray]:
-        """Compute Aᴴy, (component, row, column), in steps. `vectors` is V, (frame, component)."""
+    def right_side(self, readouts: Sequence[Lines], vectors: np.ndarray) -> np.ndarray:
         rank, (n_coils, _, n_columns) = vectors.shape[1], self.maps.shape
         if len(readouts) < rank:
             return combine(vectors.conj().T, self.adjoint(readouts))
@@ -220,12 +153,7 @@ class Cartesian:
         )
         images = np.empty((rank, *self.shape), np.complex64)
         arguments = (images, held[0], offsets[order], bounds, weights)
-        n_blocks, n_steps = -(-n_columns // LANES), 1 + 4 * size * len(rows) // _STEP_BYTES
-        for part in spans(n_blocks, -(-n_blocks // n_steps)):
-            on_blocks(
-                sums.project, rank, self._unitary_maps, self.n_rows, *arguments, blocks=range(n_blocks)[part]
-            )
-            yield
+        on_blocks(sums.project, rank, self._unitary_maps, self.n_rows, *arguments)
         return images
 
     def phi(self, readouts: Sequence[Lines], vectors: np.ndarray) -> np.ndarray:
@@ -235,7 +163,6 @@ class Cartesian:
         return phi
 
     def add(self, phi: np.ndarray, readouts: Sequence[Lines], vectors: np.ndarray) -> None:
-        """Add further frames' readouts to Φ."""
         rows, starts = _rows_of(readouts)
         terms = np.repeat(np.ascontiguousarray(vectors, phi.dtype), np.diff(starts), axis=0)
         if phi.shape != (self.n_rows, terms.shape[1], terms.shape[1]) or np.any(rows // self.n_rows):
@@ -247,11 +174,9 @@ class Cartesian:
             phi[self._beyond] += terms.conj().T @ terms / np.count_nonzero(~self._beyond)
 
     def along(self, phi: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """Give the Φ of one combination of the components, (component, 1)."""
         return direction.conj().T @ phi @ direction
 
     def size(self, phi: np.ndarray) -> float:
-        """Give the mean of Φ's diagonal over components and rows."""
         return float(np.einsum("kll->", phi)) / phi[..., 0].size
 
     def roughened(self, phi: np.ndarray, weight: float) -> np.ndarray:
@@ -261,8 +186,7 @@ class Cartesian:
         return phi
 
     def operator(self, phi: np.ndarray) -> PhiOperator:
-        """Make SᴴFᴴΦFS."""
-        return PhiOperator(self._layers, phi)
+        return PhiOperator(self.all_maps, phi)
 
     def preconditioner(self, phi: np.ndarray, added: np.ndarray) -> np.ndarray:
         """Invert the part of the operator that stays within a k-space row, plus the matrix `added`.

@@ -7,14 +7,13 @@ Images are complex64 (component or frame, row, column). Wherever readouts come a
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 
 from psstream.recon.encoding.coefficients import by_parts, energy_of, weighed
 from psstream.recon.frames import Lines
 from psstream.recon.kernel.jit import as_single
-from psstream.recon.steps import Steps
 
 Phi = Any
 """Φ = VᴴMV as an encoding holds it. Others may only add a (component, component) matrix, by `+` or `+=`."""
@@ -28,6 +27,13 @@ class Convergence:
 
     iterations: int
     residual: float
+
+    @classmethod
+    def of(cls, iterations: int, left: float, energy: float) -> "Convergence":
+        """Take ‖residual‖² and ‖right side‖², or refuse a solve that has overflowed."""
+        if not np.isfinite(left):
+            raise ValueError("the solve gave values that are not finite: the data's range is too wide")
+        return cls(iterations, (left / energy) ** 0.5 if energy else 0.0)
 
 
 class Operator(ABC):
@@ -52,7 +58,7 @@ class Operator(ABC):
         scales: np.ndarray | float,
         share: float = 1.0,
     ) -> Convergence:
-        """Go on with a solve, changing `solution` and its `residual` in place. `energy` is ‖right side‖².
+        """Iterate as `solve` does, on `solution` and its `residual` in place. `energy` is ‖right side‖².
 
         A `share` below 1 allows an operator that can solve parts of the image apart to keep to that share.
         """
@@ -105,99 +111,131 @@ class Encoded(Protocol):
         """Give CᴴC and Cᴴy, where C's columns are what the components predict for the readouts y."""
 
 
-class Encoding(Protocol):
-    """E = M·F·S with one set of maps.
+class Encoding(ABC):
+    """E = M·F·S: coil maps, Fourier transform and sampling. It makes no choice of how to solve.
 
     Attributes
     ----------
     maps
         S, (coil, row, column), of unit norm at every pixel.
+    all_maps
+        The same with those of any further set, in the `shape` of an image.
     shape
         Rows and columns of an image, which may hold more than the picture.
     n_rows
         The readouts that give as many equations as a coil's image has pixels.
     columns
         Those of the whole image that it is for; see `narrowed`.
-    complex_basis
-        Whether V may be complex.
-    costly
-        Whether an iteration takes so long that a stream can afford only a few, of fewer components.
+    separable
+        Whether each column is a problem of its own. If not, an iteration costs ten times as much, and V
+        must be real.
     """
 
     maps: np.ndarray
+    all_maps: np.ndarray
     shape: tuple[int, ...]
     n_rows: int
-    columns: slice
-    complex_basis: bool
-    costly: bool
+    columns = slice(None)
+    separable: bool
 
-    def left_over(
+    @abstractmethod
+    def residuals(
         self, vectors: np.ndarray, coefficients: np.ndarray, readouts: Sequence[Lines]
     ) -> list[Lines]:
-        """Take from each frame's readouts what the movie V·U predicts for them."""
+        """Give yₜ − Eₜ·U·vₜ for each frame."""
 
+    @abstractmethod
+    def predicted(self, image: np.ndarray, lines: Lines) -> np.ndarray:
+        """Give E·x, the samples of one (row, column) where these readouts lie."""
+
+    @abstractmethod
     def encoded(self, coefficients: np.ndarray, real: bool) -> Encoded:
         """Prepare for fitting rows of V, which may be held `real`, to readouts."""
 
-    def right_side(self, readouts: Sequence[Lines], vectors: np.ndarray) -> Steps[np.ndarray]:
-        """Compute Aᴴy, in steps."""
+    @abstractmethod
+    def right_side(self, readouts: Sequence[Lines], vectors: np.ndarray) -> np.ndarray:
+        """Compute Aᴴy = Σ Eₜᴴ·yₜ·vₜᴴ, (component, row, column)."""
 
+    @abstractmethod
     def phi(self, readouts: Sequence[Lines], vectors: np.ndarray) -> Phi:
-        """Sum Φ over frames."""
+        """Sum Φ = VᴴMV over frames."""
 
+    @abstractmethod
     def add(self, phi: Phi, readouts: Sequence[Lines], vectors: np.ndarray) -> None:
         """Add further frames' readouts to Φ."""
 
+    @abstractmethod
     def along(self, phi: Phi, direction: np.ndarray) -> Phi:
         """Give the Φ of one combination of the components, (component, 1)."""
 
+    @abstractmethod
     def size(self, phi: Phi) -> float:
         """Give the mean of Φ's diagonal over components and k-space."""
 
+    @abstractmethod
     def roughened(self, phi: Phi, weight: float) -> Phi:
         """Add a penalty of `weight` times the squared frequency, in cycles a pixel. This uses up `phi`."""
 
+    @abstractmethod
     def operator(self, phi: Phi) -> Operator:
         """Make SᴴFᴴΦFS."""
 
+    @abstractmethod
     def preconditioner(self, phi: Phi, added: np.ndarray) -> Preconditioner:
         """Invert what of the operator is diagonal in k-space, plus a (component, component) matrix."""
 
+    @abstractmethod
+    def solve_frame(self, lines: Lines, variance: np.ndarray, effort: float) -> np.ndarray:
+        """Approach the x, (row, column), that minimises ‖E·x − y‖² + Σ |x|² / variance for one frame.
+
+        Fine detail is held down too. `effort` is the share of the usual iterations.
+        """
+
+    @abstractmethod
+    def unseen(self, image: np.ndarray, lines: Lines) -> np.ndarray:
+        """Give the part of (row, column) that one frame's readouts tell little about."""
+
+    @abstractmethod
+    def sample_weights(self, lines: Lines) -> np.ndarray:
+        """Give the density compensation: factors, on any scale, with which all of k-space counts alike."""
+
+    @abstractmethod
+    def readout_weights(self, lines: Lines) -> np.ndarray:
+        """Give each readout its share of k-space, so that a weighted sum is a mean over k-space."""
+
+    @abstractmethod
     def powers(self, lines: Lines) -> np.ndarray:
         """Give each readout's mean squared sample, with all parts of k-space counting alike."""
 
-    def evening_weights(self, lines: Lines) -> np.ndarray:
-        """Give each readout its share of k-space, so that a weighted sum is a mean over k-space."""
+    @abstractmethod
+    def model_error(self, residuals: Sequence[Lines], noise: float) -> np.ndarray:
+        """Give the residuals' variance beyond their noise, for each column."""
 
-    def excess(self, left_over: Sequence[Lines], noise: float) -> np.ndarray:
-        """Give the power of left-over samples beyond their noise, for each column."""
-
+    @abstractmethod
     def shown(self, images: np.ndarray) -> np.ndarray:
         """Give the part of (..., row, column) that is the picture."""
 
-    def carried(self, images: np.ndarray, old: Self) -> np.ndarray:
-        """Express another encoding's images in this one's maps."""
-
-    def busiest(self, importance: np.ndarray, wanted: float, most: float) -> slice:
-        """Find the fewest columns that can be solved apart and hold a share of importance, (row, column).
-
-        They are about `most` of all columns at most, unless the image can only be solved whole.
-        """
-
     def narrowed(self, columns: slice) -> "Encoding":
-        """Give the encoding of columns that `busiest` found."""
+        """Give the encoding of some columns, if it is `separable`.
 
-    def predicted(self, image: np.ndarray, lines: Lines) -> np.ndarray:
-        """Give the samples of one (row, column) where these readouts lie."""
-
-    def sample_weights(self, lines: Lines) -> np.ndarray:
-        """Give factors for the samples, on any scale, with which all parts of k-space count alike."""
-
-    def nudge(self, left_over: Lines, where: np.ndarray, noise: float, effort: float) -> np.ndarray:
-        """Find a change to one frame, (row, column), that explains what is left over of its readouts.
-
-        `where` is the change's variance, with a mean of 1, and `effort` the share of the usual iterations.
+        Its images and residuals have only those columns. `residuals` and a fit take whole readouts.
         """
+        return self
 
-    def unseen(self, image: np.ndarray, lines: Lines) -> np.ndarray:
-        """Give the part of (row, column) that one frame's readouts tell little about."""
+    def split(self, images: np.ndarray) -> list[np.ndarray]:
+        """Cut (image, row, column) into the parts that each set of maps sees, all shaped like `maps`."""
+        return [images]
+
+    def joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Undo `split`."""
+        return parts[0]
+
+    def carried(self, images: np.ndarray, old: "Encoding") -> np.ndarray:
+        """Express another encoding's images in this one's maps: Sᴴ·S_old·x."""
+        if old is self:
+            return images
+        theirs, parts = list(zip(old.split(old.all_maps), old.split(images), strict=True)), []
+        for ours in self.split(self.all_maps):
+            terms = [part * np.vecdot(ours, maps, axis=0) for maps, part in theirs]
+            parts.append(sum(terms[1:], terms[0]))
+        return self.joined(parts)

@@ -20,7 +20,7 @@ class PhiOperator(Operator):
     Parameters
     ----------
     maps
-        Coil sensitivities, (coil, row, column). Rows beyond Φ's number are a second layer; see `Cartesian`.
+        Coil sensitivities, (coil, row, column). Rows beyond Φ's number are a second set; see `terms`.
     phi
         A Hermitian matrix for each k-space row, (row, component, component). Real ones take half the time.
     """
@@ -62,7 +62,7 @@ class PhiOperator(Operator):
         scales: np.ndarray | float,
         share: float = 1.0,
     ) -> Convergence:
-        """Go on with a solve. Each block of columns is held to its share of the tolerance.
+        """Iterate. Each block of columns is held to its share of the tolerance.
 
         With a `share` below 1, only that share of the blocks is worked on: those with the most residual.
         """
@@ -88,9 +88,7 @@ class PhiOperator(Operator):
                 columns.conjugate_gradients, rank, self.maps, n_rows, *arrays, *limits, blocks=worst.tolist()
             )
             iterations, energies[worst] = zip(*results, strict=True)
-        if not np.isfinite(energies.sum()):
-            raise ValueError("the solve gave values that are not finite: the data's range is too wide")
-        return Convergence(max(iterations), float(energies.sum() / energy) ** 0.5 if energy else 0.0)
+        return Convergence.of(max(iterations), float(energies.sum()), energy)
 
     def _interleave(self, matrices: np.ndarray) -> np.ndarray:
         """Put matrices in the order in which the kernel reads them, with the two FFTs' scaling."""

@@ -1,20 +1,21 @@
 """The merged operator SᴴFᴴΦFS of any trajectory and its solver, on all cores.
 
-Φ is a real matrix at each point of a doubled grid: Φ(k) = Σₜ wₜ(k)·vₜᵀvₜ, with the wₜ of `spread`.
+Φ is a real matrix at each point of a doubled grid: Φ(k) = Σₜ wₜ(k)·vₜᵀvₜ, with the wₜ of `point_spread`.
 """
 
 import copy
 import weakref
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from psstream.recon.encoding.blocks import recycled, scratch
-from psstream.recon.encoding.coefficients import by_parts, combine, energy_of, weighed
+from psstream.recon.encoding.coefficients import by_parts, combine, weighed
+from psstream.recon.encoding.conjugate_gradients import conjugate_gradients
 from psstream.recon.encoding.interface import Convergence, Operator
 from psstream.recon.encoding.nufft import packed, ramp
-from psstream.recon.encoding.spread import squared_frequencies
+from psstream.recon.encoding.point_spread import squared_frequencies
 from psstream.recon.kernel import plane, toeplitz
 from psstream.recon.kernel.fft import plan_for
 from psstream.recon.kernel.plane import COILS
@@ -155,26 +156,17 @@ class ToeplitzOperator(Operator):
         scales: np.ndarray | float,
         share: float = 1.0,
     ) -> Convergence:
-        """Go on with a solve, of the whole image."""
+        """Iterate on the whole image, whatever the `share`."""
         weights, scales = by_parts(weights, self.shape), by_parts(scales, self.shape)
-        direction, left, previous, iterations = residual, energy_of(residual), 0.0, 0
-        while iterations < most_iterations and left > tolerance**2 * energy:
-            steepest = residual.copy() if inverse is None else inverse(residual, scales)
-            current = float(np.vdot(residual, steepest).real)
-            if iterations:
-                direction *= current / previous
-                steepest += direction
-            direction, product = steepest, self(steepest)
-            product += weighed(direction, weights)
-            if not (curvature := float(np.vdot(direction, product).real)) > 0:
-                break
-            step = current / curvature * np.eye(len(solution))
-            combine(step, direction, onto=solution)
-            combine(-step, product, onto=residual)
-            left, previous, iterations = energy_of(residual), current, iterations + 1
-        if not np.isfinite(left):
-            raise ValueError("the solve gave values that are not finite: the data's range is too wide")
-        return Convergence(iterations, (left / energy) ** 0.5 if energy else 0.0)
+        iterations, left = conjugate_gradients(
+            lambda images: self(images) + weighed(images, weights),
+            solution,
+            residual,
+            most_iterations,
+            partial(inverse, scales=scales) if inverse else np.copy,
+            tolerance**2 * energy,
+        )
+        return Convergence.of(iterations, left, energy)
 
 
 class Inverse:

@@ -75,7 +75,7 @@ def encoding_memory(problem: Problem, n_movies: float) -> int:
 
 def mean_image(problem: Problem) -> np.ndarray:
     """Form the image, (row, column), of the time-averaged data."""
-    kspace = RowAverage(problem.shape[1], *problem.imaging.data.shape[1:]).add(problem.imaging).mean()
+    kspace = RowAverage.of([problem.imaging], problem.shape[1]).mean
     return (to_image(kspace, 0).swapaxes(0, 1) * problem.maps.conj()).sum(0)
 
 

@@ -1,6 +1,6 @@
 """The paper's method with a prior that is learned from the last solution, and the residual step.
 
-A stream has the last solution for free; a whole scan makes it. See `subspace.prior` and `subspace.residual`.
+A stream has the last solution for free; a whole scan makes it. See `subspace.prior` and `subspace.block`.
 """
 
 from collections.abc import Sequence
@@ -12,9 +12,8 @@ from psstream.recon.frames import Lines
 from psstream.recon.method import Method, Progress
 from psstream.recon.methods import tikhonov
 from psstream.recon.problem import Problem
-from psstream.recon.steps import Steps, completed
 from psstream.recon.subspace import learning, prior
-from psstream.recon.subspace.residual import Correction
+from psstream.recon.subspace.block import Correction
 from psstream.recon.subspace.rules import Rules
 from psstream.recon.subspace.solver import Penalty, Solver
 from psstream.recon.subspace.system import Movie, Sampling, System
@@ -26,7 +25,7 @@ _SHARE_IN_A_STREAM, _MORE_LAMBDA_IN_A_STREAM = 0.3, 1.5
 # While data are few, new frames gain from more of the prior: this much, over Nkspc.
 _SHARE_WITH_FEW_DATA = 1.0
 # With so few iterations as a costly encoding gets, the shrinking compounds less.
-_SHARE_IF_COSTLY, _ITERATIONS_IF_COSTLY = 0.6, 3
+_SHARE_IF_COSTLY = 0.6
 # A stream may stop sooner, since each hop goes on from where the last one left off.
 _FIRST_TOLERANCE, _WARM_TOLERANCE = 1e-2, 4e-3
 # What a stream leaves over of its newest readouts counts as noise, this many times over.
@@ -34,22 +33,20 @@ _EXCESS_IN_A_STREAM = 4.0
 
 
 def _penalty(
-    system: System, regularisation: float, last: np.ndarray, excess: np.ndarray | float
-) -> Steps[Penalty]:
-    penalty = prior.unlearned(system, regularisation, 0.0 if system.encoding.costly else _WARM_TOLERANCE)
-    yield
-    least = _SHARE_IF_COSTLY if system.encoding.costly else _SHARE_IN_A_STREAM
+    system: System, regularisation: float, last: np.ndarray, model_error: np.ndarray | float
+) -> Penalty:
+    penalty = prior.unlearned(system, regularisation, _WARM_TOLERANCE * system.encoding.separable)
+    least = _SHARE_IN_A_STREAM if system.encoding.separable else _SHARE_IF_COSTLY
     share = min(1.0, least + _SHARE_WITH_FEW_DATA / system.sampling.nkspc)
-    return prior.learned(penalty, system, last, _EXCESS_IN_A_STREAM * excess, share)
+    return prior.learned(penalty, system, last, _EXCESS_IN_A_STREAM * model_error, share)
 
 
 def refine(system: System, regularisation: float, start: np.ndarray | None) -> Movie:
     """Learn the prior from `start` and solve; without one, go round a few times from the paper's solution."""
     if start is None:
         return _from_cold(system, regularisation)
-    solver = Solver(system, completed(_penalty(system, regularisation, start, 0.0)), start)
-    most = _ITERATIONS_IF_COSTLY if system.encoding.costly else tikhonov.MOST_ITERATIONS
-    return Movie(solver.coefficients, system.basis.vectors, solver.improve(most))
+    solver = Solver(system, _penalty(system, regularisation, start, 0.0), start)
+    return Movie(solver.coefficients, system.basis.vectors, solver.improve(_FIRST_ITERATIONS))
 
 
 def _from_cold(system: System, regularisation: float, readouts: Sequence[Lines] = ()) -> Movie:
@@ -59,12 +56,12 @@ def _from_cold(system: System, regularisation: float, readouts: Sequence[Lines] 
         system, max(system.sampling.paper_lambda(), regularisation), None, _FIRST_TOLERANCE, _FIRST_ITERATIONS
     )
     encoding, vectors = system.encoding, system.basis.vectors
-    excess = (
-        encoding.excess(encoding.left_over(vectors, first.images, readouts), system.noise)
+    model_error = (
+        encoding.model_error(encoding.residuals(vectors, first.images, readouts), system.noise)
         if readouts
         else 0.0
     )
-    movie = prior.relearn(system, regularisation, first.images, _ROUNDS_FROM_COLD, excess)
+    movie = prior.relearn(system, regularisation, first.images, _ROUNDS_FROM_COLD, model_error)
     assert first.convergence is not None
     assert movie.convergence is not None
     iterations = first.convergence.iterations + movie.convergence.iterations
@@ -75,25 +72,21 @@ def solve(problem: Problem, regularisation: float, progress: Progress) -> Movie:
     """Solve a whole scan in the subspace, and take the residual step."""
     encoding = problem.encoding(layered=True)
     data = (encoding, problem.readouts, problem.levels.noise)
-    navigated = problem.navigators.size > 0
     progress(0, 2)
-    if navigated:
+    if problem.navigators.size:
+        density = 0.0
         system = problem.system_in(encoding, smoothed=True)
-        movie = learning.corrected(
-            _from_cold(system, regularisation, problem.readouts), *data, navigated=True
-        )
+        movie = learning.corrected(_from_cold(system, regularisation, problem.readouts), *data, 0.0)
         assert isinstance(movie.correct, Correction)
-        excess, (system, start) = (
-            movie.correct.excess,
+        model_error, (system, start) = (
+            movie.correct.model_error,
             learning.rebased(movie, *data, problem.sampling, problem.rank),
         )
     else:
         system, movie = learning.learn(*data, problem.sampling, problem.rank)
-        excess, start = np.zeros(1, np.float32), movie.images
+        model_error, start, density = np.zeros(1, np.float32), movie.images, problem.sampling.density
     progress(1, 2)
-    movie = learning.corrected(
-        prior.relearn(system, regularisation, start, 1, excess), *data, navigated=navigated
-    )
+    movie = learning.corrected(prior.relearn(system, regularisation, start, 1, model_error), *data, density)
     progress(2, 2)
     return learning.shown(movie, encoding)
 
@@ -109,6 +102,6 @@ METHOD = Method(
     refine=refine,
     smoothed=True,
     stream_factor=_MORE_LAMBDA_IN_A_STREAM,
-    rules=Rules(_penalty, tikhonov.MOST_ITERATIONS, adaptive=True),
+    rules=Rules(_penalty, adaptive=True),
     trajectories=True,
 )

@@ -3,9 +3,6 @@
 import numpy as np
 
 from psstream.recon.method import Method
-from psstream.recon.steps import Steps
-from psstream.recon.subspace.rules import Rules
-from psstream.recon.subspace.solver import Penalty
 from psstream.recon.subspace.system import Movie, System
 
 TOLERANCE = 2e-3
@@ -29,14 +26,4 @@ def refine(system: System, regularisation: float, start: np.ndarray | None) -> M
     return Movie(coefficients, system.basis.vectors, convergence)
 
 
-def _penalty(
-    system: System, regularisation: float, last: np.ndarray, excess: np.ndarray | float
-) -> Steps[Penalty]:
-    yield
-    last *= _CARRIED_SHARE
-    return Penalty(0.0, TOLERANCE)
-
-
-METHOD = Method.streaming(
-    "lsqr", refine, lambda sampling: 0.0, rules=Rules(_penalty, MOST_WARM_ITERATIONS), trajectories=True
-)
+METHOD = Method.streaming("lsqr", refine, lambda sampling: 0.0, trajectories=True)

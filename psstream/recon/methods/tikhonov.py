@@ -2,11 +2,7 @@
 
 import numpy as np
 
-from psstream.recon.encoding.interface import Preconditioner
 from psstream.recon.method import Method
-from psstream.recon.steps import Steps
-from psstream.recon.subspace.rules import Rules
-from psstream.recon.subspace.solver import Penalty
 from psstream.recon.subspace.system import Movie, Sampling, System
 
 TOLERANCE = 3e-3
@@ -26,24 +22,11 @@ def refine(
     coefficients, convergence = system.operator(regularisation).solve(
         system.right_side,
         start=system.still() if start is None else start,
-        inverse=_inverse(system, regularisation),
+        inverse=system.preconditioner(regularisation, _FLOOR * system.sampling.density),
         tolerance=tolerance,
         most_iterations=most_iterations,
     )
     return Movie(coefficients, system.basis.vectors, convergence)
 
 
-def _penalty(
-    system: System, regularisation: float, last: np.ndarray, excess: np.ndarray | float
-) -> Steps[Penalty]:
-    yield
-    return Penalty(regularisation, TOLERANCE, _inverse(system, regularisation))
-
-
-def _inverse(system: System, regularisation: float) -> Preconditioner:
-    return system.preconditioner(regularisation, _FLOOR * system.sampling.density)
-
-
-METHOD = Method.streaming(
-    "tikhonov", refine, Sampling.paper_lambda, rules=Rules(_penalty, MOST_ITERATIONS), trajectories=True
-)
+METHOD = Method.streaming("tikhonov", refine, Sampling.paper_lambda, trajectories=True)

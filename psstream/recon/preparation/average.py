@@ -1,117 +1,75 @@
-"""The time average of a series as its frames come and go, and the encoding whose maps are made from it."""
+"""The time average of some frames, and the encoding whose maps are made from it."""
 
-from collections import deque
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from psstream.recon.encoding.canvas import Canvas
 from psstream.recon.encoding.cartesian import Cartesian
+from psstream.recon.encoding.extended_field import ExtendedField
 from psstream.recon.encoding.interface import Encoding
-from psstream.recon.encoding.spread import Spreads
 from psstream.recon.encoding.trajectory import Trajectory
 from psstream.recon.frames import Frame, Lines, RowAverage
 from psstream.recon.preparation.coil_images import coil_images
 from psstream.recon.preparation.maps import Maps, estimate_maps, maps_of
+from psstream.recon.terms.second_maps import with_second_maps
 
-Layout = int | Canvas
-"""What a series is solved on: the number of rows of a Cartesian one, or else its canvas."""
+Layout = int | ExtendedField
+"""What a series is solved on: the number of rows of a Cartesian one, or else its extended field of view."""
 
-# New maps cost a pass over all of a trajectory's frames, so they wait until this share of a growing
-# history is new, or all of a full one.
-_STALE_SHARE = 0.6
+TERMS: tuple[Callable[[Encoding, Maps], Encoding], ...] = (with_second_maps,)
+"""What the adaptive method adds to the paper's model."""
+
 # Nkspc. It bounds the cost of maps in a long scan; at 8, images lose over 1 dB.
-_ENOUGH = 32.0
+_ENOUGH = 32
 
 
-class Average(Protocol):
-    """The readouts that maps are made from."""
+@dataclass(frozen=True)
+class Average:
+    """Each frame's imaging readouts, and the lines that serve the coil maps only."""
 
-    def add(self, frames: list[Frame]) -> None:
-        """Count frames in."""
+    layout: Layout
+    readouts: Sequence[Lines]
+    reference: Lines
 
-    def remove(self, frame: Frame) -> None:
-        """Count the oldest frame out."""
+    @classmethod
+    def of(cls, layout: Layout, frames: Sequence[Frame]) -> "Average":
+        """Take all of some frames."""
+        return cls(
+            layout, [frame.imaging for frame in frames], Lines.joined([one.reference for one in frames])
+        )
 
+    @cached_property
     def counts(self) -> np.ndarray:
-        """Give the imaging lines at each k-space row, or as many as the readouts are worth."""
+        """The imaging lines at each k-space row, or as many as the readouts are worth."""
+        rows, layout = np.concatenate([lines.rows for lines in self.readouts]), self.layout
+        if not len(rows):
+            raise ValueError(f"none of {len(self.readouts)} frames has a usable imaging readout")
+        if isinstance(layout, ExtendedField):
+            return np.full(layout.matrix[0], len(rows) * layout.lines_a_readout / layout.matrix[0])
+        return np.bincount(rows, minlength=layout)
 
-    def encoding(self, layered: bool) -> Encoding:
-        """Make the encoding, with a second layer if that is allowed and needed."""
+    def encoding(self, with_terms: bool, earlier: Encoding | None = None) -> Encoding:
+        """Make the encoding. One from `earlier` in the series lends what does not depend on the maps."""
+        encoding: Encoding
+        if isinstance(self.layout, ExtendedField):
+            encoding = Trajectory(self._maps.first, self.layout, getattr(earlier, "point_spreads", None))
+        else:
+            rows = np.flatnonzero(self.counts)
+            encoding = Cartesian(self._maps.first, slice(rows[0], rows[-1] + 1))
+        for term in TERMS if with_terms else ():
+            encoding = term(encoding, self._maps)
+        return encoding
 
-
-def average_for(layout: Layout, first: Frame) -> Average:
-    """Make the empty average that suits a series."""
-    if isinstance(layout, Canvas):
-        return TrajectoryAverage(layout)
-    return CartesianAverage((layout, *first.imaging.data.shape[1:]))
-
-
-class CartesianAverage:
-    """The `Average` of rows, for a shape of rows, virtual coils and columns."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shape, self._imaging = shape, RowAverage(*shape)
-        self._reference: RowAverage | None = None
-        self._maps: Maps | None = None
-
-    def add(self, frames: list[Frame]) -> None:
-        for frame in frames:
-            self._imaging.add(frame.imaging)
-        # Reference lines may come only once, so they stay until newer ones come.
-        if any(len(frame.reference) for frame in frames):
-            reference = Lines.joined([frame.reference for frame in frames])
-            self._reference = self._reference or RowAverage(*self._shape)
-            self._reference.forget(reference.rows)
-            self._reference.add(reference)
-        self._maps = None
-
-    def remove(self, frame: Frame) -> None:
-        self._imaging.remove(frame.imaging)
-        self._maps = None
-
-    def counts(self) -> np.ndarray:
-        return self._imaging.counts.copy()
-
-    def encoding(self, layered: bool) -> Cartesian:
-        maps = self._maps = self._maps or estimate_maps(self._imaging, self._reference)
-        rows = np.flatnonzero(self._imaging.counts)
-        return Cartesian(maps.first, slice(rows[0], rows[-1] + 1), maps.second() if layered else None)
-
-
-class TrajectoryAverage:
-    """The `Average` of spokes or spiral arms. Nothing wraps on a canvas, so there is no second layer."""
-
-    def __init__(self, canvas: Canvas) -> None:
-        self._canvas, self._spreads = canvas, Spreads(canvas)
-        self._readouts: deque[Lines] = deque()
-        self._n_readouts = self._n_new = self._n_gone = 0
-        self._encoding: Trajectory | None = None
-
-    def add(self, frames: list[Frame]) -> None:
-        self._readouts.extend(frame.imaging for frame in frames)
-        self._n_readouts += sum(len(frame.imaging) for frame in frames)
-        self._n_new += len(frames)
-
-    def remove(self, frame: Frame) -> None:
-        self._n_readouts -= len(self._readouts.popleft())
-        self._n_gone += 1
-
-    def counts(self) -> np.ndarray:
-        n_rows = self._canvas.matrix[0]
-        return np.full(n_rows, self._n_readouts * self._canvas.lines_a_readout / n_rows)
-
-    def encoding(self, layered: bool) -> Trajectory:
-        n_frames = len(self._readouts)
-        is_stale = self._n_gone >= n_frames if self._n_gone else self._n_new >= _STALE_SHARE * n_frames
-        if self._encoding is None or is_stale:
-            readouts, canvas = list(self._readouts), self._canvas
+    @cached_property
+    def _maps(self) -> Maps:
+        layout, readouts = self.layout, self.readouts
+        if isinstance(layout, ExtendedField):
             # At random, since every n-th frame could repeat the same angles.
             chosen = np.random.default_rng(0).permutation(len(readouts))
-            chosen = chosen[: int(np.ceil(len(readouts) * _ENOUGH / self.counts()[0]))]
-            images = coil_images(
-                [readouts[frame] for frame in chosen], canvas.areas_of, canvas.shape, canvas.scale
-            )
-            maps = maps_of(images)
-            self._encoding, self._n_new, self._n_gone = Trajectory(maps.first, canvas, self._spreads), 0, 0
-        return self._encoding
+            some = [
+                readouts[frame] for frame in chosen[: int(np.ceil(len(chosen) * _ENOUGH / self.counts[0]))]
+            ]
+            return maps_of(coil_images(some, layout.compensation_of, layout.shape, layout.scale))
+        return estimate_maps(RowAverage.of(readouts, layout), RowAverage.of([self.reference], layout))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psstream.recon.encoding.canvas import Canvas
+from psstream.recon.encoding.extended_field import ExtendedField
 from psstream.recon.fourier import resample, resize, to_image
 from psstream.recon.frames import Frame, Lines, RowAverage
 from psstream.recon.kernel.jit import as_single
@@ -14,7 +14,7 @@ from psstream.recon.preparation.average import Layout
 from psstream.recon.preparation.channels import Channels, noise_power
 from psstream.recon.preparation.coil_images import holding_tissue, overview
 from psstream.recon.preparation.coils import compress, compression_matrices
-from psstream.recon.preparation.shading import evening_factors
+from psstream.recon.preparation.intensity_correction import correction_factors
 
 _FEWEST_FRAMES_FOR_STATISTICS = 24
 _MOST_FRAMES_FOR_STATISTICS = 256
@@ -109,8 +109,8 @@ class Calibration:
             self.layout = n_rows
             fine, self._brightness, matrices = _from_rows(lines, n_rows, n_virtual)
         else:
-            canvas = Canvas.of(lines.positions, (n_rows, n_columns or n_rows))
-            self.layout, fine, self._brightness, matrices = _from_trajectory(lines, canvas, n_virtual)
+            extended = ExtendedField.of(lines.positions, (n_rows, n_columns or n_rows))
+            self.layout, fine, self._brightness, matrices = _from_trajectory(lines, extended, n_virtual)
         lines = replace(lines, data=compress(lines.data, matrices))
         self._matrices = as_single(np.einsum("vcx,cd->vdx", matrices, mixing * (rough * fine)))
         sample = frames[:_MOST_FRAMES_FOR_STATISTICS]
@@ -123,13 +123,13 @@ class Calibration:
             rough * fine,
             whitened,
         )
-        if isinstance(self.layout, Canvas):
+        if isinstance(self.layout, ExtendedField):
             self._matrices *= self.layout.amplitude
             self.levels = replace(self.levels, noise=self.levels.noise * self.layout.amplitude)
 
-    def evening(self) -> np.ndarray:
+    def intensity_correction(self) -> np.ndarray:
         """Give the factors, (row, column), that divide out the coils' shading."""
-        return evening_factors(self._brightness, self.levels.noise)
+        return correction_factors(self._brightness, self.levels.noise)
 
     def without(self, projector: np.ndarray) -> tuple["Calibration", np.ndarray]:
         """Give the calibration that applies a (coil, coil) projector P first, and a carry for earlier frames.
@@ -168,7 +168,7 @@ def virtual_coils(frames: Sequence[Frame], n_lines: int) -> int:
 
 def _from_rows(lines: Lines, n_rows: int, n_virtual: int) -> tuple[float, np.ndarray, np.ndarray]:
     """Give the factor that brings the heart's peak to 1, the image's brightness then, and the compression."""
-    mean = RowAverage(n_rows, *lines.data.shape[1:]).add(lines).mean()
+    mean = RowAverage.of([lines], n_rows).mean
     images = to_image(mean, 0)
     brightness = np.linalg.norm(images, axis=1)
     fine = 1 / _peak_at_heart(brightness)
@@ -183,20 +183,20 @@ def _from_rows(lines: Lines, n_rows: int, n_virtual: int) -> tuple[float, np.nda
 
 
 def _from_trajectory(
-    lines: Lines, canvas: Canvas, n_virtual: int
-) -> tuple[Canvas, float, np.ndarray, np.ndarray]:
-    """Give the canvas that holds all tissue, and the same. One matrix must serve all columns."""
-    images = overview(lines, canvas)
+    lines: Lines, extended: ExtendedField, n_virtual: int
+) -> tuple[ExtendedField, float, np.ndarray, np.ndarray]:
+    """Give the extended field that holds all tissue, and the same. One matrix must serve all columns."""
+    images = overview(lines, extended)
     around = picture = np.linalg.norm(images, axis=0)
-    for axis, length in enumerate(canvas.matrix):
+    for axis, length in enumerate(extended.matrix):
         picture = np.abs(resize(resample(picture, 2 * picture.shape[axis], axis), length, axis))
     fine = 1 / _peak_at_heart(picture)
     rows, columns = (
-        (np.arange(n) - n // 2) * 4 / size for n, size in zip(around.shape, canvas.matrix, strict=True)
+        (np.arange(n) - n // 2) * 4 / size for n, size in zip(around.shape, extended.matrix, strict=True)
     )
     images *= _emphasis(around * fine, np.hypot(rows[:, None], columns))
     matrices = compression_matrices(images.reshape(len(images), -1).T[..., None], n_virtual)
-    return holding_tissue(canvas, around * fine), fine, picture * fine, matrices
+    return holding_tissue(extended, around * fine), fine, picture * fine, matrices
 
 
 def _peak_at_heart(brightness: np.ndarray) -> float:

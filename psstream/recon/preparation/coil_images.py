@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from psstream.recon.encoding.canvas import Canvas, fast_length, radii_of
-from psstream.recon.encoding.coefficients import energy_of
+from psstream.recon.encoding.conjugate_gradients import conjugate_gradients
+from psstream.recon.encoding.extended_field import ExtendedField, fast_length, radii_of
 from psstream.recon.encoding.nufft import Transform, packed
-from psstream.recon.encoding.spread import weights_of
+from psstream.recon.encoding.point_spread import weights_of
 from psstream.recon.encoding.toeplitz import ToeplitzPhi, convolved
-from psstream.recon.encoding.trajectory import path_of
+from psstream.recon.encoding.trajectory import positions_of
 from psstream.recon.frames import Lines
 from psstream.recon.kernel.plane import COILS
 from psstream.recon.threads import in_parallel, spans
@@ -35,7 +35,7 @@ _BLURRED_EDGE = 2
 
 
 def coil_images(
-    readouts: Sequence[Lines], areas_of: Areas, shape: tuple[int, int], scale: float
+    readouts: Sequence[Lines], compensation_of: Areas, shape: tuple[int, int], scale: float
 ) -> np.ndarray:
     """Find the (coil, row, column) that fit frames' readouts best, for an E with the factor `scale`.
 
@@ -49,10 +49,10 @@ def coil_images(
 
     def sums(part: slice) -> tuple[np.ndarray, np.ndarray]:
         lines = Lines.joined(readouts[part])
-        areas = areas_of(path_of(lines))
+        areas = compensation_of(positions_of(lines))
         np.multiply(lines.data, areas[:, None], out=lines.data)
-        return transform.adjoint(lines.data, path_of(lines), apart=True), weights_of(
-            path_of(lines), areas, shape
+        return transform.adjoint(lines.data, positions_of(lines), apart=True), weights_of(
+            positions_of(lines), areas, shape
         )
 
     residual, weights = (
@@ -64,23 +64,19 @@ def coil_images(
     residual, weights = residual / total, weights / total
     phi, groups = ToeplitzPhi(shape, 1), list(zip(spans(len(ones), COILS), packed(ones), strict=True))
     phi.add_frames([weights], np.ones((1, 1)))
-    images, direction, previous = np.zeros_like(residual), np.zeros_like(residual), 1.0
-    for _ in range(_ITERATIONS):
-        if not (current := energy_of(residual)) > 0:
-            break
-        direction = residual + current / previous * direction
-        product = np.concatenate([convolved(direction[None, some], maps, phi)[0] for some, maps in groups])
-        step, previous = current / float(np.vdot(direction, product).real), current
-        images += step * direction
-        residual -= step * product
+
+    def normal(images: np.ndarray) -> np.ndarray:
+        return np.concatenate([convolved(images[None, some], maps, phi)[0] for some, maps in groups])
+
+    conjugate_gradients(normal, images := np.zeros_like(residual), residual, _ITERATIONS)
     return images * np.float32(1 / scale)
 
 
-def overview(lines: Lines, canvas: Canvas) -> np.ndarray:
+def overview(lines: Lines, extended: ExtendedField) -> np.ndarray:
     """Give the coils' images of the picture and all around it, in pixels of twice the size."""
-    factor = np.clip(canvas.crowding, _NARROWEST_SEARCH, _WIDEST_SEARCH) / 2
-    height, width = (fast_length(round(factor * length)) for length in canvas.matrix)
-    positions = path_of(lines)
+    factor = np.clip(extended.crowding, _NARROWEST_SEARCH, _WIDEST_SEARCH) / 2
+    height, width = (fast_length(round(factor * length)) for length in extended.matrix)
+    positions = positions_of(lines)
     inside = radii_of(positions) < 0.25
     if not inside.any():
         raise ValueError("the trajectory never comes near the centre of k-space; check its units")
@@ -88,23 +84,23 @@ def overview(lines: Lines, canvas: Canvas) -> np.ndarray:
     samples = lines.data.swapaxes(0, 1)[:, inside] * np.cos(2 * np.pi * radii_of(positions[inside]))
     return coil_images(
         [Lines(samples[None], np.zeros(1, int), 2 * positions[inside][None])],
-        lambda doubled: canvas.areas_of(doubled / 2),
+        lambda doubled: extended.compensation_of(doubled / 2),
         (height, width),
-        4 * canvas.scale / canvas.amplitude,
+        4 * extended.scale / extended.amplitude,
     )
 
 
-def holding_tissue(canvas: Canvas, brightness: np.ndarray) -> Canvas:
-    """Enlarge the canvas until it holds what an `overview` shows, given as a share of the heart's brightness.
+def holding_tissue(extended: ExtendedField, brightness: np.ndarray) -> ExtendedField:
+    """Enlarge the extended field until it holds what an `overview` shows, given as a share of the heart's brightness.
 
-    Each sample holds all tissue that a coil sees. What the canvas has no place for would streak the heart.
+    Each sample holds all tissue that a coil sees. What the extended field has no place for would streak the heart.
     """
     floor = max(_FAINT * max(1.0, float(brightness.max())), _OVER_AIR * float(np.quantile(brightness, _AIR)))
     # Readouts see a disc. What shows in the corners is tissue from the far side, aliased.
     down, across = (np.linspace(-1, 1, length) for length in brightness.shape)
     power = np.maximum(brightness - floor, 0) ** 2 * (np.hypot(down[:, None], across) < 1)
-    allowed, lengths = _HARMLESS**2 * canvas.matrix[0] * canvas.matrix[1] / 4, []
-    for axis, least in enumerate(canvas.matrix):
+    allowed, lengths = _HARMLESS**2 * extended.matrix[0] * extended.matrix[1] / 4, []
+    for axis, least in enumerate(extended.matrix):
         profile = power.sum(1 - axis)
         apart = np.abs(np.arange(len(profile)) - len(profile) // 2)
         beyond = np.cumsum(np.bincount(apart, profile)[::-1])[::-1]
@@ -112,4 +108,4 @@ def holding_tissue(canvas: Canvas, brightness: np.ndarray) -> Canvas:
         lengths.append(
             fast_length(needed + 2 * _BLURRED_EDGE if needed > least + 2 * _BLURRED_EDGE + 2 else least)
         )
-    return replace(canvas, shape=(lengths[0], lengths[1]))
+    return replace(extended, shape=(lengths[0], lengths[1]))

@@ -21,11 +21,6 @@ _STANDING_OUT, _QUIETEST = 6.0, 0.25
 _LEFT_OVER_BLUR, _DARK = 1.0, 0.1
 # Rows that were filled in bring errors of their own, which must not be taken for overlapping tissue.
 _NEARLY_ALL, _CAUTION_IF_FILLED = 0.75, 100.0
-# Root mean square overlap, over the heart's brightness: in all, and outside the second layer's rows.
-_WORTH_A_LAYER, _HARMLESS = 0.035, 0.015
-# The shares of the rows that a second layer may cover.
-_BANDS = (0.25, 0.375, 0.5, 1)
-_LAYER_BLUR, _POWER_ITERATIONS = 1.5, 3
 _WIDEST_GAP = 8
 _MOST_GAP_SHAPES = 24
 _FEWEST_EXAMPLES = 3
@@ -50,34 +45,6 @@ class Maps:
     images: np.ndarray
     overlap: np.ndarray
 
-    def second(self) -> np.ndarray | None:
-        """Give maps for a second layer, over as few rows at the edges as will do; None if none is needed.
-
-        Where chest and back overlap and one of them breathes, no single map fits every frame. The second
-        is the strongest direction of the local coil covariance at right angles to the first.
-        """
-        n_coils, n_rows, _ = self.first.shape
-        by_row = self.overlap.mean(1) / n_rows
-        if by_row.sum() < _WORTH_A_LAYER**2 or min(n_coils, n_rows) < 2:
-            return None
-        for share in _BANDS:
-            depth = max(1, round(share * n_rows) // 2)
-            if by_row[depth : n_rows - depth].sum() < _HARMLESS**2:
-                break
-        margin = round(2.5 * _LAYER_BLUR)
-        images = self.images[:, np.arange(-depth - margin, depth + margin) % n_rows]
-        first = self.first[:, np.arange(-depth, depth)]
-        covariance = blur(images[:, None] * images.conj(), _LAYER_BLUR)[:, :, margin:-margin]
-
-        def across(vectors: np.ndarray) -> np.ndarray:
-            return vectors - first * (first.conj() * vectors).sum(0)
-
-        # One start for all pixels gives the maps a smooth phase.
-        second = across(np.exp(1j * np.arange(n_coils) ** 2).astype(np.complex64)[:, None, None])
-        for _ in range(_POWER_ITERATIONS):
-            second = across(_unit(across(np.einsum("abyx,byx->ayx", covariance, second))))
-        return second
-
 
 def estimate_maps(imaging: RowAverage, reference: RowAverage | None = None) -> Maps:
     """Estimate maps from time-averaged rows."""
@@ -93,10 +60,10 @@ def maps_of(images: np.ndarray, caution: float = 1.0) -> Maps:
     Each pixel's map is the leading eigenvector of the coil covariance around it (Walsh et al., 2000),
     from one step of power iteration. Nothing is masked, so nothing that moves into the background is lost.
     """
-    weighted = images * (_unit(blur(images, _PHASE_BLUR)) * images.conj()).sum(0)
+    weighted = images * (unit(blur(images, _PHASE_BLUR)) * images.conj()).sum(0)
     wide = _WIDE_BLUR_SHARE * min(images.shape[1:])
     near, far = in_parallel(lambda deviation: blur(weighted, deviation), (_MAP_BLUR, wide))
-    return _sharpened(_unit(near + _WIDE_WEIGHT * far), images, caution)
+    return _sharpened(unit(near + _WIDE_WEIGHT * far), images, caution)
 
 
 def _sharpened(maps: np.ndarray, images: np.ndarray, caution: float) -> Maps:
@@ -107,16 +74,17 @@ def _sharpened(maps: np.ndarray, images: np.ndarray, caution: float) -> Maps:
     maps, are even along a column, so the column's quietest part tells their level.
     """
     combined = (maps.conj() * images).sum(0)
-    left_over = images - maps * combined
-    power = blur((left_over.real**2 + left_over.imag**2).sum(0), _LEFT_OVER_BLUR)
+    residuals = images - maps * combined
+    power = blur((residuals.real**2 + residuals.imag**2).sum(0), _LEFT_OVER_BLUR)
     level = caution * _STANDING_OUT * np.quantile(power, _QUIETEST, axis=0).astype(np.float32)
     share = 1 / (1 + np.square(np.minimum(level / (power + 1e-30), 1e4)))
     brightness = combined.real**2 + combined.imag**2
-    bent = _unit(maps + left_over * (share * combined.conj() / (brightness + _DARK * level + 1e-30)))
+    bent = unit(maps + residuals * (share * combined.conj() / (brightness + _DARK * level + 1e-30)))
     return Maps(bent, images, share * power)
 
 
-def _unit(maps: np.ndarray) -> np.ndarray:
+def unit(maps: np.ndarray) -> np.ndarray:
+    """Give (coil, row, column) a norm of 1 at every pixel."""
     norm = np.sqrt((maps.real**2 + maps.imag**2).sum(0))
     empty = norm < 1e-15
     maps[0][empty], norm[empty] = 1, 1
@@ -128,15 +96,15 @@ def _filled(imaging: RowAverage, reference: RowAverage | None) -> np.ndarray:
 
     Gaps would fold the image, and the maps with it.
     """
-    kspace, known = imaging.mean(), imaging.counts > 0
+    kspace, known = imaging.mean.copy(), imaging.counts > 0
     examples, in_examples = kspace, known
     if reference is not None and reference.counts.any():
         has_reference = reference.counts > 0
         if (has_reference & known).any():
             # A scan of its own, perhaps of another contrast: learn from it, but do not mix it in.
-            examples, in_examples = reference.mean(), has_reference
+            examples, in_examples = reference.mean, has_reference
         else:
-            kspace += reference.mean()
+            kspace += reference.mean
             known |= has_reference
     rows = np.flatnonzero(known)
     gaps: dict[tuple[int, int], list[int]] = defaultdict(list)

@@ -1,11 +1,12 @@
 """The temporal basis from the frames themselves, which is the only way for a scan without navigators.
 
-Each round takes the residual step, takes V from the corrected frames, and solves for U again. The first
-starts from a movie without motion, so that its residual step has all the motion to find.
+Each round applies data consistency, takes V from the corrected frames, and solves for U again. The first
+starts from a movie without motion, so that data consistency has all the motion to find.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 import scipy.ndimage
@@ -14,48 +15,35 @@ from psstream.recon.encoding.coefficients import combine
 from psstream.recon.encoding.interface import Encoding
 from psstream.recon.frames import Lines
 from psstream.recon.kernel.blur import blur
-from psstream.recon.steps import completed
 from psstream.recon.subspace.basis import Basis
-from psstream.recon.subspace.following import Followed, Ground, followed
+from psstream.recon.subspace.block import Correction
+from psstream.recon.subspace.model import Motion, Subspace
 from psstream.recon.subspace.prior import SHARE_OF_PAPER_LAMBDA, relearn, unlearned
-from psstream.recon.subspace.residual import Correction, Motion
+from psstream.recon.subspace.recursion import HURRIED, Filtered, smoothed
 from psstream.recon.subspace.solver import Solver
+from psstream.recon.subspace.sources import Frames
 from psstream.recon.subspace.system import Movie, Sampling, System
-from psstream.recon.threads import spans
+from psstream.recon.threads import in_parallel, spans
 
 _ITERATIONS, _STILL_ITERATIONS = 3, 5
-# The smoothing of the frames' overall brightness: in frames, and in the time that covers k-space once.
-_GAIN_BLUR, _GAIN_BLUR_IN_KSPACES = 1.5, 0.15
-# Each round's share of the rank. A few strong components first keep aliasing from settling in the basis.
-_ROUNDS = (0.3, 0.6, 1.0, 1.0)
+# Each round's tenths of the rank. A few strong components first keep aliasing from settling in the basis.
+_ROUNDS = (3, 6, 10, 10)
+# Frames in which a filter that starts from nothing settles.
+_LEAD = 3
 _FRAMES_AT_ONCE = 32
 # A longer movie's frames are made twice instead.
 _MOST_BYTES_HELD = 128 << 20
 
 
-def features_of(frames: np.ndarray) -> np.ndarray:
-    """Stand in for navigators: real (frame, sample), from sums of 2 × 2 pixels of (frame, row, column)."""
-    if min(frames.shape[1:]) >= 2:
-        frames = frames[:, :-1:2] + frames[:, 1::2]
-        frames = frames[:, :, :-1:2] + frames[:, :, 1::2]
-    return np.ascontiguousarray(frames).reshape(len(frames), -1).view(np.float32)
-
-
 def corrected(
-    movie: Movie,
-    encoding: Encoding,
-    readouts: Sequence[Lines],
-    noise: float,
-    navigated: bool = False,
+    movie: Movie, encoding: Encoding, readouts: Sequence[Lines], noise: float, density: float
 ) -> Movie:
-    """Add the residual step to a movie in the subspace."""
+    """Add data consistency to a movie in the subspace; see `Motion.of` for `density`."""
     assert movie.vectors is not None
-    left_over = encoding.left_over(movie.vectors, movie.images, readouts)
-    motion = Motion.of(
-        movie.vectors, movie.images, sum(map(len, readouts)) / len(readouts) / encoding.n_rows, navigated
-    )
+    residuals = encoding.residuals(movie.vectors, movie.images, readouts)
+    motion = Motion.of(movie.vectors, movie.images, density)
     correction = Correction(
-        encoding, left_over, motion, encoding.excess(left_over, noise), noise, _ITERATIONS
+        encoding, residuals, motion, encoding.model_error(residuals, noise), noise, _ITERATIONS
     )
     return replace(movie, correct=correction)
 
@@ -76,14 +64,14 @@ def rebased(
         else None
     )
     features = [
-        features_of(encoding.shown(frames[n] if frames else movie.frames(part)))
+        Frames.features(encoding.shown(frames[n] if frames else movie.frames(part)))
         for n, part in enumerate(parts)
     ]
     basis = Basis.of(np.concatenate(features), rank)
     start = np.zeros((len(basis.values), *encoding.shape), np.complex64)
     for number, part in enumerate(parts):
         combine(basis.vectors[part].T, frames[number] if frames else movie.frames(part), onto=start)
-    return completed(System.of(basis, readouts, encoding, noise, sampling)), start
+    return System.of(basis, readouts, encoding, noise, sampling), start
 
 
 def learn(
@@ -91,40 +79,65 @@ def learn(
 ) -> tuple[System, Movie]:
     """Find the system of frames without navigators, and its solution with the learned prior."""
     weight = SHARE_OF_PAPER_LAMBDA * sampling.paper_lambda()
-    if encoding.costly and len(readouts) * encoding.maps[0].nbytes < _MOST_BYTES_HELD:
+    if not encoding.separable and len(readouts) * encoding.maps[0].nbytes < _MOST_BYTES_HELD:
         # Spokes and arms cross the centre in every frame, so one pass finds what the rounds would.
-        sketch = Movie(sketched(encoding, readouts, noise, sampling, 1.0)[0])
-        system, start = rebased(sketch, encoding, readouts, noise, sampling, rank)
+        movie = Movie(_filtered(encoding, readouts, noise, sampling, 1.0))
+        system, start = rebased(movie, encoding, readouts, noise, sampling, rank)
         return system, relearn(system, weight, start, 1)
     movie = _without_motion(encoding, readouts, noise, sampling)
-    for share in _ROUNDS:
-        movie = corrected(movie, encoding, readouts, noise)
-        system, start = rebased(movie, encoding, readouts, noise, sampling, max(1, round(share * rank)))
+    for tenths in _ROUNDS:
+        movie = corrected(movie, encoding, readouts, noise, sampling.density)
+        system, start = rebased(movie, encoding, readouts, noise, sampling, max(1, round(tenths * rank / 10)))
         movie = relearn(system, weight, start, 1)
     return system, movie
 
 
-def sketched(
+def initial_estimate(
+    encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling, rank: int
+) -> np.ndarray:
+    """Make the whole images of frames without navigators, well enough to take a first basis from."""
+    if not encoding.separable:
+        return _filtered(encoding, readouts, noise, sampling, HURRIED)
+    movie = learn(encoding, readouts, noise, sampling, rank)[1]
+    return corrected(movie, encoding, readouts, noise, sampling.density).frames()
+
+
+def _filtered(
     encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling, effort: float
-) -> tuple[np.ndarray, list[Followed]]:
-    """Make frames without navigators in one pass, from a movie without motion; see `followed`."""
-    movie = _without_motion(encoding, readouts, noise, sampling)
-    assert movie.vectors is not None
+) -> np.ndarray:
+    """Filter a movie without motion, from the middle to both ends, which two cores can share."""
+    movie, middle = _without_motion(encoding, readouts, noise, sampling), len(readouts) // 2
+    vectors, first, lead = (
+        movie.vectors,
+        movie.frames(slice(1))[0],
+        min(_LEAD, middle, len(readouts) - middle - 1),
+    )
+    assert vectors is not None
     # Until it is known where things move, bright tissue is expected to change most.
-    motion = replace(Motion.unknown(encoding.shape), power=blur(np.abs(movie.frames(slice(1))[0]), 2) ** 2)
-    return followed(Ground(movie.images, encoding, encoding, motion), movie.vectors, readouts, noise, effort)
+    start = Filtered(
+        Subspace(movie.images, encoding, encoding, Motion(blur(np.abs(first), 2) ** 2), noise), first
+    )
+
+    def half(numbers: range) -> np.ndarray:
+        frames = accumulate(
+            numbers, lambda last, n: last.next(vectors[n], readouts[n], effort), initial=start
+        )
+        return smoothed(list(frames)[1:], encoding)
+
+    earlier, later = in_parallel(half, [range(middle + lead, -1, -1), range(middle - lead, len(readouts))])
+    return np.concatenate([earlier[:lead:-1], later[lead:]])
 
 
 def _without_motion(encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling) -> Movie:
     """Fit a still image whose parts may brighten and fade, all in step.
 
-    On the way to the steady state, bright fat changes by far more than the heart moves. Left to the
-    residual step, that would fold over the heart, and the folds would settle in the basis.
+    On the way to the steady state, bright fat changes by far more than the heart moves. Left to
+    data consistency, that would fold over the heart, and the folds would settle in the basis.
     """
 
     def fitted(courses: list[np.ndarray], start: Movie | None, iterations: int) -> Movie:
         basis = Basis.of(np.stack(courses, axis=1), len(courses))
-        system = completed(System.of(basis, readouts, encoding, noise, sampling))
+        system = System.of(basis, readouts, encoding, noise, sampling)
         images = None if start is None else combine(basis.vectors.T @ start.vectors, start.images)
         solver = Solver(system, unlearned(system, 0.0), images)
         return Movie(solver.coefficients, basis.vectors, solver.improve(iterations))
@@ -133,10 +146,11 @@ def _without_motion(encoding: Encoding, readouts: Sequence[Lines], noise: float,
     still = fitted([steady], None, _STILL_ITERATIONS)
     assert still.vectors is not None
     sums = np.zeros((2, len(readouts)))
-    for frame, rest in enumerate(encoding.left_over(still.vectors, still.images, readouts)):
+    for frame, rest in enumerate(encoding.residuals(still.vectors, still.images, readouts)):
         predicted = readouts[frame].data - rest.data
         sums[:, frame] = np.vdot(predicted, rest.data).real, np.vdot(predicted, predicted).real
-    width = max(_GAIN_BLUR, _GAIN_BLUR_IN_KSPACES / sampling.density)
+    # In frames. One frame's few rows tell little of the overall brightness.
+    width = max(1.5, 0.15 / sampling.density)
     beyond, power = scipy.ndimage.gaussian_filter1d(sums, width)
     gains = 1 + beyond / (power + 1e-30)
     return fitted([steady, gains], replace(still, vectors=gains[:, None] * still.vectors), _STILL_ITERATIONS)

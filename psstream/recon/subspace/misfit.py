@@ -40,7 +40,7 @@ class Misfit:
 
     def __init__(self, encoding: Encoding, readouts: Sequence[Lines], noise: float) -> None:
         lines = Lines.joined(readouts)
-        weights, powers = encoding.evening_weights(lines), encoding.powers(lines)
+        weights, powers = encoding.readout_weights(lines), encoding.powers(lines)
         usual = _OF_THE_HEART**2 / len(encoding.maps) + _OF_THE_IMAGE**2 * float(weights @ powers)
         self._usual = usual / float(weights @ np.sqrt(powers))
         self._n_lines, self._lines_a_component = len(lines), encoding.n_rows / len(encoding.maps)
@@ -56,21 +56,21 @@ class Misfit:
         other._own = self._own.copy()
         return other
 
-    def of(self, readouts: Sequence[Lines], left_over: Sequence[Lines]) -> np.ndarray:
+    def of(self, readouts: Sequence[Lines], residuals: Sequence[Lines]) -> np.ndarray:
         """Give each frame's misfit, for a run of frames on its own."""
-        return self._pooled(self._sums(readouts, left_over))
+        return self._pooled(self._sums(readouts, residuals))
 
-    def fitted(self, readouts: Sequence[Lines], left_over: Sequence[Lines], rank: int) -> np.ndarray:
+    def fitted(self, readouts: Sequence[Lines], residuals: Sequence[Lines], rank: int) -> np.ndarray:
         """Do the same for the first frames, after a fit with `rank` components that hides part of it."""
-        return self.of(readouts, left_over) * (1 + rank * self._lines_a_component / self._n_lines)
+        return self.of(readouts, residuals) * (1 + rank * self._lines_a_component / self._n_lines)
 
-    def following(self, readouts: Sequence[Lines], left_over: Sequence[Lines]) -> np.ndarray:
+    def following(self, readouts: Sequence[Lines], residuals: Sequence[Lines]) -> np.ndarray:
         """Give each frame's misfit, for the run of frames that follows the last such run.
 
         A scan that usually fits better than most is held to its own standard.
         That is stricter still around a frame that fails, so that trust comes back only when the fit has.
         """
-        sums = np.hstack([self._before, self._sums(readouts, left_over)])
+        sums = np.hstack([self._before, self._sums(readouts, residuals)])
         self._before = sums[:, max(0, sums.shape[1] - self._reach) :]
         misfits = self._pooled(sums)[-len(readouts) :]
         own = max(statistics.median(self._own), _BEST_USUAL) if len(self._own) >= _FEWEST_RUNS else 1.0
@@ -83,13 +83,13 @@ class Misfit:
         self._failing = bool(misfits.max() >= DISTRUSTED)
         return misfits
 
-    def _sums(self, readouts: Sequence[Lines], left_over: Sequence[Lines]) -> np.ndarray:
+    def _sums(self, readouts: Sequence[Lines], residuals: Sequence[Lines]) -> np.ndarray:
         """Give (2, frame): the sum of its readouts' ratios, and their number."""
         counts = [len(lines) for lines in readouts]
-        joined, rest = (one[0] if len(one) == 1 else Lines.joined(one) for one in (readouts, left_over))
+        joined, rest = (one[0] if len(one) == 1 else Lines.joined(one) for one in (readouts, residuals))
         allowed = self._noise**2 + self._usual * np.sqrt(self._powers(joined))
         # Columns that were not checked lie still, and count as holding noise alone.
-        checked = left_over[0].data.shape[-1] / readouts[0].data.shape[-1]
+        checked = residuals[0].data.shape[-1] / readouts[0].data.shape[-1]
         errors = checked * self._powers(rest) + (1 - checked) * self._noise**2
         ratios = errors / np.maximum(allowed, 1e-30)
         return np.array([np.bincount(np.repeat(np.arange(len(counts)), counts), ratios, len(counts)), counts])

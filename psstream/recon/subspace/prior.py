@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from psstream.recon.encoding.interface import Convergence
+from psstream.recon.encoding.interface import Convergence, Encoding
 from psstream.recon.kernel.blur import blur
 from psstream.recon.subspace.solver import Penalty, Solver
 from psstream.recon.subspace.system import Movie, System
 from psstream.recon.threads import in_parallel, spans
 
 # Even noise-free data depart from the model by about this share of the heart's brightness.
-MODEL_ERROR = 0.0045
+LEAST_MODEL_ERROR = 0.0045
 # The prior does most of the temporal penalty's work.
 SHARE_OF_PAPER_LAMBDA = 0.15
 # a and b are these multiples of noise variance over local power.
@@ -56,6 +56,12 @@ def prior(
     return weights, pull
 
 
+def correction_variance(encoding: Encoding, model_error: np.ndarray, noise: float) -> float:
+    """Give the mean variance of what data consistency adds to a pixel, over that of a sample's noise."""
+    # A pixel's variance is shared out over the coils, and a fit hides most of it; tuned.
+    return (6 * len(encoding.maps) * float(model_error.mean()) + 1e-12) / (noise**2 + LEAST_MODEL_ERROR**2)
+
+
 def _local_power(images: np.ndarray) -> np.ndarray:
     return blur(np.square(np.abs(images)), _POWER_BLUR)
 
@@ -72,16 +78,16 @@ def unlearned(system: System, regularisation: float, tolerance: float = _TOLERAN
 
 
 def learned(
-    penalty: Penalty, system: System, last: np.ndarray, excess: np.ndarray | float, strength: float = 1.0
+    penalty: Penalty, system: System, last: np.ndarray, model_error: np.ndarray | float, strength: float = 1.0
 ) -> Penalty:
     """Add the prior that the solution `last` teaches. Fully sampled frames get none.
 
-    `excess` is the variance that counts as noise because the model cannot hold it; see `Encoding.excess`.
+    `model_error` is the variance that counts as noise because the model cannot hold it; see `Encoding.model_error`.
     """
     sampling = system.sampling
     if sampling.need_for_prior == 0:
         return penalty
-    variance = strength * (system.noise**2 + MODEL_ERROR**2 + excess) * sampling.need_for_prior
+    variance = strength * (system.noise**2 + LEAST_MODEL_ERROR**2 + model_error) * sampling.need_for_prior
     weights, pull = prior(last, variance, _MOST_WEIGHT * sampling.density)
     knee = _PRECONDITIONER_WEIGHT * sampling.density
     return replace(penalty, weights=weights, pull=pull, scales=np.sqrt(knee / (knee + weights)))
@@ -92,13 +98,13 @@ def relearn(
     regularisation: float,
     start: np.ndarray,
     rounds: int,
-    excess: np.ndarray | float = 0.0,
+    model_error: np.ndarray | float = 0.0,
     most_iterations: int = _MOST_ITERATIONS,
 ) -> Movie:
-    """Learn the prior and solve, a few times over. `excess` is that of readouts already fitted."""
+    """Learn the prior and solve, a few times over. `model_error` is that of readouts already fitted."""
     penalty, iterations = unlearned(system, regularisation), 0
     for _ in range(rounds):
-        solver = Solver(system, learned(penalty, system, start, _UNDERRATED * excess), start)
+        solver = Solver(system, learned(penalty, system, start, _UNDERRATED * model_error), start)
         convergence = solver.improve(most_iterations)
         start, iterations = solver.coefficients, iterations + convergence.iterations
     return Movie(start, system.basis.vectors, Convergence(iterations, convergence.residual))

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psstream.recon.steps import Steps
 from psstream.recon.subspace.solver import Penalty
+from psstream.recon.subspace.sources import Frames, Navigators
 from psstream.recon.subspace.system import Sampling, System
 
 PAPERS_RANK = 20
 MOST_RANK = 32
-_RANK_BASE, _LEARNED_RANK_BASE, _RANK_SLOPE = 14.0, 22.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -21,17 +20,13 @@ class Rules:
     Attributes
     ----------
     penalty
-        Works out its part of the equations, given λ, the last solution, which it may scale in place, and
-        the power that lately was left over of the readouts beyond their noise.
-    most_iterations
-        For one solve of renewed equations.
+        Its prior, given λ, the last solution and the model error. With one, each hop iterates on equations
+        that grow. Without, each hop solves the equations of its own history afresh, as the paper would.
     adaptive
-        Whether it has a real basis of smoothed navigators, a long memory, two rates and the residual step.
-        If not, every hop solves the equations of its own history, as the paper would.
+        Whether it has a long memory, the further `terms` of the model, and data consistency.
     """
 
-    penalty: Callable[[System, float, np.ndarray, np.ndarray | float], Steps[Penalty]] | None = None
-    most_iterations: int = 0
+    penalty: Callable[[System, float, np.ndarray, np.ndarray | float], Penalty] | None = None
     adaptive: bool = False
 
     @property
@@ -50,9 +45,6 @@ class Rules:
         return MOST_RANK if self.adaptive else PAPERS_RANK
 
     def rank_for(self, sampling: Sampling, navigated: bool) -> int:
-        """Choose L, which grows with the data. The kernel takes components in fours."""
-        if not self.adaptive:
-            return PAPERS_RANK
-        # A learned basis holds little noise, and its frames have many readouts each.
-        base = _RANK_BASE if navigated else _LEARNED_RANK_BASE
-        return min(MOST_RANK, 4 * round((base + _RANK_SLOPE * sampling.nkspc) / 4))
+        """Choose L, which grows by one for every two k-spaces. The kernel takes components in fours."""
+        least = Navigators.least_rank if navigated else Frames.least_rank
+        return min(MOST_RANK, 4 * round((least + sampling.nkspc / 2) / 4)) if self.adaptive else PAPERS_RANK

@@ -8,7 +8,6 @@ import numpy as np
 from psstream.recon.encoding.coefficients import combine
 from psstream.recon.encoding.interface import Convergence, Encoding, Operator, Phi, Preconditioner
 from psstream.recon.frames import Lines
-from psstream.recon.steps import Steps
 from psstream.recon.subspace.basis import Basis
 
 # The paper's best λ at each Nkspc, continued so that it fades as data grow plentiful.
@@ -63,7 +62,7 @@ class Movie:
     vectors
         V, (frame, component).
     correct
-        Adds the residual step, in place, to the frames with the given numbers; `frames` applies it.
+        Applies data consistency, in place, to the frames with the given numbers; `frames` applies it.
     whole
         U as it was solved for, where `images` is only the picture's part of it.
     """
@@ -120,9 +119,9 @@ class System:
     @classmethod
     def of(
         cls, basis: Basis, readouts: Sequence[Lines], encoding: Encoding, noise: float, sampling: Sampling
-    ) -> "Steps[System]":
-        """Sum the equations of frames' imaging readouts, in steps."""
-        right_side = yield from encoding.right_side(readouts, basis.vectors)
+    ) -> "System":
+        """Sum the equations of frames' imaging readouts."""
+        right_side = encoding.right_side(readouts, basis.vectors)
         phi = encoding.phi(readouts, basis.vectors)
         return cls(basis, phi, psi_of(basis.vectors), right_side, encoding, noise, sampling)
 

@@ -12,7 +12,7 @@ _CROWDED = 0.5
 
 
 @dataclass(frozen=True)
-class Canvas:
+class ExtendedField:
     """What the first readouts of a series fix for all of it.
 
     Attributes
@@ -42,7 +42,7 @@ class Canvas:
     emphasis: np.ndarray
 
     @classmethod
-    def of(cls, positions: np.ndarray, matrix: tuple[int, int]) -> "Canvas":
+    def of(cls, positions: np.ndarray, matrix: tuple[int, int]) -> "ExtendedField":
         """Measure (readout, sample, 2), for a grid that just holds the picture."""
         cells = np.linalg.norm(np.diff(positions, axis=1) * matrix[::-1], axis=-1).sum(1).mean()
         if not cells >= 1:
@@ -68,7 +68,7 @@ class Canvas:
         """The factor on E's plain sum: that, and the unitary transform's for the picture."""
         return self.amplitude * (self.matrix[0] * self.matrix[1]) ** -0.5
 
-    def areas_of(self, positions: np.ndarray) -> np.ndarray:
+    def compensation_of(self, positions: np.ndarray) -> np.ndarray:
         """Give each sample's area, (...), from (..., 2)."""
         return self.areas[_rings(radii_of(positions), self.radius)]
 

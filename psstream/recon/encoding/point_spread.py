@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 import numpy as np
 import scipy.fft
 
-from psstream.recon.encoding.canvas import Canvas
+from psstream.recon.encoding.extended_field import ExtendedField
 from psstream.recon.encoding.nufft import FURTHEST, checked, kaiser_bessel, roll_off
 from psstream.recon.kernel import gridding
 from psstream.recon.kernel.fft import plan_for
@@ -94,20 +94,22 @@ def blurred_density(weights: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     return np.maximum(scipy.fft.irfft2(scipy.fft.rfft2(ordered) * correlation, ordered.shape).take(places), 0)
 
 
-def frames_kept(canvas: Canvas) -> int:
+def frames_kept(extended: ExtendedField) -> int:
     """Count the frames whose w is kept."""
-    return max(1, MOST_BYTES_KEPT // (16 * canvas.shape[0] * canvas.shape[1]))
+    return max(1, MOST_BYTES_KEPT // (16 * extended.shape[0] * extended.shape[1]))
 
 
-class Spreads:
+class PointSpreads:
     """Keeps the w of the frames last asked for, within a bound. Frames with the same path share theirs."""
 
-    def __init__(self, canvas: Canvas) -> None:
-        self._canvas = canvas
+    def __init__(self, extended: ExtendedField) -> None:
+        self._extended = extended
         self._kept: OrderedDict[bytes, np.ndarray] = OrderedDict()
         self._lock = threading.Lock()
-        self.capacity = frames_kept(canvas)
-        beyond = squared_frequencies(canvas.shape) > (canvas.radius + _MARGIN_CELLS / min(canvas.shape)) ** 2
+        self.capacity = frames_kept(extended)
+        beyond = (
+            squared_frequencies(extended.shape) > (extended.radius + _MARGIN_CELLS / min(extended.shape)) ** 2
+        )
         self._beyond = np.float32(_BEYOND) * beyond
 
     def of(self, positions: np.ndarray) -> np.ndarray:
@@ -117,7 +119,7 @@ class Spreads:
             if key in self._kept:
                 self._kept.move_to_end(key)
                 return self._kept[key]
-        weights = weights_of(positions, self._canvas.emphasis_of(positions), self._canvas.shape)
+        weights = weights_of(positions, self._extended.emphasis_of(positions), self._extended.shape)
         weights += self._beyond * weights.mean()
         with self._lock:
             self._kept[key] = weights

@@ -14,7 +14,7 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.05, 3.0
 _SAMPLES_A_SIDE = 64
 
 
-def evening_factors(brightness: np.ndarray, noise: float) -> np.ndarray:
+def correction_factors(brightness: np.ndarray, noise: float) -> np.ndarray:
     """Give float32 factors, (row, column), that make tissue everywhere about as bright as in the middle.
 
     Without a body coil, shading cannot be told from anatomy but by its smoothness. So this fits a

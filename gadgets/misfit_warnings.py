@@ -14,7 +14,7 @@ _MOST_STRETCHES = 8
 _CAUSES = "the patient may have moved or breathed deeply; if it lasts, check the labels with psstream inspect"
 
 
-class Doubts:
+class MisfitWarnings:
     """Follows the misfits of one series, and warns of each stretch of frames that cannot be trusted.
 
     Parameters

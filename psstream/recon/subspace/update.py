@@ -1,0 +1,147 @@
+"""The model update: new maps, basis, prior and equations from the history, with U carried into them.
+
+It reads only what cannot change, so it runs on a worker while hops go on.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psstream.recon.encoding.coefficients import combine
+from psstream.recon.encoding.interface import Convergence, Encoding
+from psstream.recon.frames import Frame, navigators_of
+from psstream.recon.preparation.average import Average
+from psstream.recon.subspace.basis import Basis
+from psstream.recon.subspace.history import Estimate, History
+from psstream.recon.subspace.learning import initial_estimate
+from psstream.recon.subspace.model import Model, Motion
+from psstream.recon.subspace.placement import RowFit
+from psstream.recon.subspace.plan import Plan
+from psstream.recon.subspace.solver import Solver
+from psstream.recon.subspace.sources import Frames, Navigators
+from psstream.recon.subspace.system import Sampling, System
+
+# New maps cost a pass over all frames, so they wait until this share of the history is new.
+_STALE_SHARE = 0.6
+_STALE_ROWS = 0.0
+# Whole blocks of the kernel, whatever the processor.
+_FEWEST_COLUMNS, _COLUMNS_A_STEP = 48, 16
+
+Solution = tuple[Model, Solver | None]
+"""A model, and the sums behind it in its moving columns, if hops can be added to them."""
+
+
+def first_solution(
+    plan: Plan, frames: list[Frame], following: np.ndarray | None, iterations: int
+) -> tuple[History, Solution]:
+    """Solve a series' first frames from nothing. `following` is the navigator after them, if it has come."""
+    history = History(frames[0].reference[:0]).extended(frames, len(frames))
+    average, images = Average(plan.layout, history.readouts(), history.reference), None
+    sampling, encoding = Sampling(average.counts, len(frames)), average.encoding(plan.rules.adaptive)
+    if plan.source.needs_images:
+        whole = initial_estimate(
+            encoding, average.readouts, plan.levels.noise, sampling, plan.rank_for(sampling)
+        )
+        history, images = (
+            replace(history, estimates=(Estimate(whole, encoding, len(frames)),)),
+            encoding.shown(whole),
+        )
+    history = history.described(features_of(plan, history, len(frames), images, following), plan.most_rank)
+    return replace(history, estimates=()), _solved(plan, history, sampling, encoding, None, iterations)
+
+
+def update(plan: Plan, history: History, old: Model, iterations: int) -> Solution:
+    """Make the model of the history. `old` has a row of V for each of its frames."""
+    average, encoding = Average(plan.layout, history.readouts(), history.reference), old.encoding
+    sampling = Sampling(average.counts, len(history))
+    if history.stop - old.maps_stop >= (_STALE_ROWS if encoding.separable else _STALE_SHARE) * len(history):
+        encoding = average.encoding(plan.rules.adaptive, encoding)
+    return _solved(plan, history, sampling, encoding, old, iterations)
+
+
+def features_of(
+    plan: Plan, history: History, n_new: int, images: np.ndarray | None, following: np.ndarray | None
+) -> np.ndarray:
+    """Give what stands for the history's newest frames in the SVD. `images` are their pictures."""
+    if not isinstance(source := plan.source, Navigators):
+        assert images is not None
+        return Frames.features(images)
+    before = history.frames[-n_new - 1].navigator.data if n_new < len(history) else None
+    smoothing = plan.method.smoothed * plan.levels.smoothing_for(
+        len(history), plan.rank or source.least_rank + 2
+    )
+    return source.features(navigators_of(history.frames[-n_new:]), smoothing, before, following)
+
+
+def _solved(
+    plan: Plan, history: History, sampling: Sampling, encoding: Encoding, old: Model | None, iterations: int
+) -> Solution:
+    """With no `iterations`, and something to start from, U is only carried."""
+    basis, readouts, noise = (
+        history.basis.leading(plan.rank_for(sampling)),
+        history.readouts(),
+        plan.levels.noise,
+    )
+    weight, penalty, refine = plan.weight(sampling), plan.rules.penalty, plan.method.refine
+    coefficients, convergence, solver = _carried(history, old, basis, encoding), Convergence(0, 0.0), None
+    if iterations or coefficients is None:
+        system = System.of(basis, readouts, encoding, noise, sampling)
+        if coefficients is None or penalty is None:
+            assert refine is not None
+            movie = refine(system, weight, coefficients)
+            coefficients, convergence, iterations = movie.images, movie.convergence or convergence, 0
+        if penalty:
+            solver = Solver(system, penalty(system, weight, coefficients, history.model_error), coefficients)
+            coefficients, convergence = (
+                solver.coefficients,
+                solver.improve(iterations) if iterations else convergence,
+            )
+    # A basis of navigators has no aliasing in it, and a quick correction would bring some.
+    motion = Motion.of(basis.vectors, coefficients, sampling.density * plan.source.needs_images)
+    columns = _moving_columns(motion) if solver and encoding.separable else slice(None)
+    moving, motion = encoding.narrowed(columns), replace(motion, power=motion.power[:, columns])
+    # A row is damped for noise, and for what the last solution gets wrong whatever the noise; tuned.
+    precision = len(history) * (15 * noise**2 + 1e-3) * plan.source.precision(basis)
+    encoded = moving.encoded(coefficients[..., columns], np.isrealobj(basis.vectors))
+    rows = RowFit(plan.source, basis, encoded, precision)
+    maps_stop = old.maps_stop if old and old.encoding is encoding else history.stop
+    model = Model(
+        coefficients,
+        encoding,
+        moving,
+        motion,
+        noise,
+        basis.vectors,
+        rows,
+        sampling,
+        weight,
+        convergence,
+        maps_stop,
+    )
+    return model, solver and solver.narrowed(moving)
+
+
+def _carried(history: History, old: Model | None, basis: Basis, encoding: Encoding) -> np.ndarray | None:
+    """Give U = X·Vᴴ in a new basis and new maps. X is the newest frames' estimates, and before them U·V."""
+    adjoint, sums = basis.vectors.conj().T.copy(), {}
+    for estimate in history.estimates:
+        stop = estimate.stop - history.stop + len(history)
+        if len(images := estimate.images[max(0, len(estimate.images) - stop) :]):
+            weights = adjoint[:, stop - len(images) : stop]
+            sums[estimate.encoding] = combine(weights, images, onto=sums.get(estimate.encoding))
+            weights[:] = 0
+    if old:
+        sums[old.encoding] = combine(adjoint @ old.vectors, old.coefficients, onto=sums.get(old.encoding))
+    parts = [encoding.carried(images, theirs) for theirs, images in sums.items()]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def _moving_columns(motion: Motion) -> slice:
+    """Find the fewest columns with nine tenths of the motion, or else the best two fifths of all columns."""
+    # A pixel that varies by more than a tenth of the heart's brightness counts no more, or fat would win.
+    totals = np.cumsum([0, *np.minimum(motion.power, 0.1**2).sum(0)])
+    for width in range(_FEWEST_COLUMNS, len(totals) - 1, _COLUMNS_A_STEP):
+        sums = totals[width:] - totals[:-width]
+        if sums.max() >= 0.9 * totals[-1] or width >= 0.4 * (len(totals) - 1):
+            return slice(start := int(sums.argmax()), start + width)
+    return slice(None)

@@ -1,0 +1,1 @@
+"""Additions to the model X = U·V. Each is one file, which wraps an encoding."""
