@@ -168,7 +168,7 @@ class Trajectory(Encoding):
         by_sample = np.minimum(areas * (self._cells_over(areas) / _FULL_AREA), 1)
         # Weak coils tell most about where a change lies, and would take CG long to get to.
         power = self._coil_powers @ variance[::4, ::4].ravel()
-        by_coil = in_groups(1 / (power / power.max() + _WEAKEST_COIL)[None, :, None]).real
+        by_coil = in_groups((power / power.max() + _WEAKEST_COIL)[None, :, None] ** -0.5).real
         weights, damping = by_coil * by_sample.reshape(-1, 1), 1 / variance
 
         def normal(image: np.ndarray) -> np.ndarray:
