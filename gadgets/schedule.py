@@ -34,6 +34,10 @@ class Schedule:
         """Say whether a hop is so late that the next should join it."""
         return self.lateness(hop.series, hop.frames[-1].stamp) > _VERY_LATE * hop.series.hop_seconds
 
+    def for_start(self, hop: Hop) -> Effort:
+        """Give the effort for a solve from nothing, which gives nothing up."""
+        return Effort(slack=-self.lateness(hop.series, hop.frames[-1].stamp) if self.catches_up else None)
+
     def for_hop(self, hop: Hop) -> Effort:
         """Give the effort for a hop that begins now."""
         if not self.catches_up:

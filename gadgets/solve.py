@@ -99,7 +99,9 @@ class Solve(Gadget):
                 give_way()
             frames, state.paused = state.paused + frames, []
             plan = plan_for(self.scan.settings, series, frames[0])
-            tracker = state.tracker = Tracker(plan, self._worker, frames, hop.following)
+            tracker = state.tracker = Tracker(
+                plan, self._worker, frames, hop.following, self._schedule.for_start(hop)
+            )
             start = Start(tracker.movie, tracker.start, tracker.misfit.afresh())
         else:
             self._advance(tracker, state.filtering, hop)

@@ -1,7 +1,7 @@
 """The recent frames of a series, with their SVD. Adding to it gives a new one, so a worker may read it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -43,10 +43,10 @@ class History:
 
     reference: Lines
     frames: tuple[Frame, ...] = ()
-    basis: Basis = Basis.empty(0)
+    basis: Basis = field(default_factory=lambda: Basis.empty(0))
     stop: int = 0
     estimates: tuple[Estimate, ...] = ()
-    model_error: np.ndarray | float = 0.0
+    model_error: np.ndarray = field(default_factory=lambda: np.zeros(1, np.float32))
 
     def __len__(self) -> int:
         return len(self.frames)

@@ -25,9 +25,8 @@ from psstream.recon.subspace.update import Solution, features_of, first_solution
 # iterates on a falling share of the columns. It is about four beats and a breath.
 _YOUNG_SECONDS = 3.5
 _BLOCK_ITERATIONS = 2
-_AFRESH = True
-_FADE = 0.6
-_START = 5
+_FADE = 0.7
+_FIRST_ITERATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -76,10 +75,12 @@ class Tracker:
     """
 
     def __init__(
-        self, plan: Plan, worker: Executor, frames: list[Frame], following: np.ndarray | None
+        self, plan: Plan, worker: Executor, frames: list[Frame], following: np.ndarray | None, effort: Effort
     ) -> None:
         self.plan, self._worker = plan, worker
-        solved = worker.submit(first_solution, plan, frames, following, _START if not plan.recursive else 3)
+        # On a trajectory a solve takes as long as the warm-up did, so under a clock it is left to the worker.
+        iterations = 0 if plan.recursive and self._is_pressed(effort) else _FIRST_ITERATIONS
+        solved = worker.submit(first_solution, plan, frames, following, iterations)
         self.history, (self.model, self._solver) = solved.result()
         self._update: _Update | None = None
         self._change: Change | None = None
@@ -88,10 +89,11 @@ class Tracker:
         residuals = model.encoding.residuals(model.vectors, model.coefficients, readouts)
         self.misfit = Misfit(model.encoding, readouts, model.noise)
         self.misfits = self.misfit.fitted(readouts, residuals, len(model.coefficients))
-        self._model_error = model.encoding.model_error(residuals, model.noise)
-        self.history = replace(self.history, model_error=self._model_error)
-        whole = self._corrected(len(frames), 1.0)
-        self.movie, self._placement = self._shown(whole), model.rows.after(frames)
+        self.history = replace(self.history, model_error=model.encoding.model_error(residuals, model.noise))
+        estimates = self.history.estimates
+        whole = Movie(estimates[0].images) if estimates else self._corrected(len(frames), 1.0)
+        # Two threads want these frames.
+        self.movie, self._placement = Movie(self._shown(whole).frames()), model.rows.after(frames)
         last = whole.frames(slice(-1, None))[0]
         frame = Filtered(model, last, correction=last if plan.recursive_live else None)
         self.start = FilterState(self._placement, frame.on(model, self._placement.vector))
@@ -129,7 +131,7 @@ class Tracker:
         self.movie = replace(self._shown(movie), convergence=self.model.convergence)
         is_young = self._age_seconds() < _YOUNG_SECONDS
         self._is_urgent |= self._solver is None or (is_young and plan.source.is_new(vectors))
-        if self._keep_up_to_date(effort) and (_AFRESH or not filtered):
+        if self._keep_up_to_date(effort):
             self.movie = self._shown(self._corrected(len(frames), effort.consistency))
 
     def _frames_to_keep(self, frames: list[Frame]) -> int:
@@ -180,10 +182,14 @@ class Tracker:
         self.model = replace(model, coefficients=coefficients, vectors=vectors, convergence=convergence)
 
     def _note(self, residuals: list[Lines]) -> None:
-        error = np.zeros_like(self._model_error)
-        error[self.model.moving.columns] = self.model.moving.model_error(residuals, self.model.noise)
-        self._model_error = error + _FADE * (self._model_error - error)
-        self.history = replace(self.history, model_error=error + 0.9 * (self.history.model_error - error))
+        """Count the newest frames' residuals towards the model error."""
+        model = self.model
+        error = np.zeros(model.encoding.shape[1], np.float32)
+        error[model.moving.columns] = model.moving.model_error(residuals, model.noise)
+        self.history = replace(self.history, model_error=error + _FADE * (self.history.model_error - error))
+
+    def _is_pressed(self, effort: Effort) -> bool:
+        return effort.slack is not None and effort.slack < self.plan.hop * self.plan.frame_seconds
 
     def _corrected(self, n_new: int, effort: float) -> Movie:
         """Give the newest frames' whole images, with data consistency as a block."""
@@ -193,7 +199,7 @@ class Tracker:
             return movie
         residuals = model.residuals(model.vectors[-n_read:], self.history.readouts(n_read))
         self._note(residuals[-n_new:])
-        error, iterations = self._model_error[model.moving.columns], round(effort * _BLOCK_ITERATIONS)
+        error, iterations = self.history.model_error[model.moving.columns], round(effort * _BLOCK_ITERATIONS)
         correction = Correction(
             model.moving, residuals, model.motion, error, model.noise, iterations, n_read - n_new, SLOW_SHARE
         )
@@ -206,14 +212,13 @@ class Tracker:
 
     def _keep_up_to_date(self, effort: Effort) -> bool:
         """Adopt the update that is due, and begin the next. Says whether the model is now of this very hop."""
-        plan, stop, is_urgent = self.plan, self.history.stop, self._is_urgent
-        # A method without a prior has no other way to make frames, and others may take a hop longer.
-        patience = None if self._solver is None else effort.slack
-        patience = patience if patience is None else patience + is_urgent * plan.hop * plan.frame_seconds
-        if (update_ := self._update) and (
-            is_urgent or update_.due <= stop or (patience is not None and update_.future.done())
-        ):
-            self._adopt(update_, effort, patience)
+        plan, stop, is_urgent, patience = self.plan, self.history.stop, self._is_urgent, effort.slack
+        if patience is not None and is_urgent and not plan.recursive:
+            # Such an update takes about a hop, and gives the frames that wait for it over a decibel.
+            patience += plan.hop * plan.frame_seconds
+        if running := self._update:
+            if is_urgent or running.due <= stop or (patience is not None and running.future.done()):
+                self._adopt(running, effort, patience)
         period = plan.period(self._age_seconds())
         if self._update or not (is_urgent or stop - self._updated >= period):
             return False

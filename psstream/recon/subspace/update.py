@@ -47,7 +47,8 @@ def first_solution(
             encoding.shown(whole),
         )
     history = history.described(features_of(plan, history, len(frames), images, following), plan.most_rank)
-    return replace(history, estimates=()), _solved(plan, history, sampling, encoding, None, iterations)
+    solution = _solved(plan, history, sampling, encoding, None, iterations)
+    return replace(history, estimates=()) if iterations else history, solution
 
 
 def update(plan: Plan, history: History, old: Model, iterations: int) -> Solution:
