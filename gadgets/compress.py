@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
@@ -33,7 +35,7 @@ _THIN_SHARE = 0.5
 _ENOUGH_SECONDS = 1.0
 # A preview is made from this share of the warm-up, unless that is over in less than these seconds. It is fed
 # for this many times its own frames, in which time any machine that keeps pace has solved the warm-up.
-_PREVIEW_SHARE, _SHORTEST_PREVIEW_SECONDS, _PREVIEW_LASTS = 0.3, 0.15, 10
+_PREVIEW_SHARE, _SHORTEST_PREVIEW_SECONDS, _PREVIEW_LASTS = 0.2, 0.15, 20
 
 
 @dataclass
@@ -42,6 +44,8 @@ class _Series:
 
     items: list[Navigator | Gathered] = field(default_factory=list)
     n_imaging: int = 0
+    share: float = 0.0
+    calibrating: Future[tuple[Series, Calibration]] | None = None
     calibration: Calibration | None = None
     watch: ChannelWatch | None = None
     ordinal: int | None = None
@@ -72,6 +76,7 @@ class Compress(Gadget):
         self._failed_channels: set[int] = set()
         self._holding = Holding("the warm-up", "lower the setting warmup")
         self._isolation, self._schedule = Isolation(), Schedule(scan)
+        self._worker = ThreadPoolExecutor(1, "calibration")
 
     def process(self, item: Grid | Whitened | Navigator | Gathered | Pause | Moved) -> Iterator[object]:
         if isinstance(item, Grid):
@@ -108,18 +113,35 @@ class Compress(Gadget):
             return
         state.items.append(item)
         self._holding.add(item.nbytes)
-        if isinstance(item, Gathered):
+        if state.calibrating:
+            if state.calibrating.done():
+                yield from self._release(state)
+        elif isinstance(item, Gathered):
             state.n_imaging += len(item.frame.imaging)
             share = state.n_imaging / (self.scan.settings["warmup"] * self._grid.n_lines)
             if not self._grid.is_cartesian:
                 lasted = (item.stamp.seconds - state.items[0].stamp.seconds) / _ENOUGH_SECONDS
                 share = max(share, min(2 * share, lasted))
-            self.scan.report.update(warmup=min(share, 1.0))
+            state.share = min(share, 1.0)
+            self.scan.report.update(warmup=state.share)
             if share >= 1:
                 yield from self._calibrate(state)
-            elif share >= _PREVIEW_SHARE and state.may_preview:
+                # A preview goes on meanwhile. Without one, nothing is gained by not waiting.
+                if not state.preview:
+                    yield from self._release(state)
+
+    def idle(self) -> Iterator[object]:
+        for state in self._series.values():
+            if (
+                state.may_preview
+                and state.share >= _PREVIEW_SHARE
+                and not (state.calibrating or state.calibration)
+            ):
                 state.may_preview = False
                 yield from self._preview(state)
+
+    def close(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
 
     def _preview(self, state: _Series) -> Iterator[object]:
         """Give live frames a rough start, if they would otherwise wait long for the warm-up."""
@@ -131,7 +153,7 @@ class Compress(Gadget):
         if is_wanted and is_slow and self._schedule.is_at_scanner_pace(first, last):
             # Whatever is wrong with so few readouts, the whole warm-up will tell.
             with suppress(ValueError):
-                series, calibration = self._series_of(state, state.items)
+                series, calibration = self._series_of(state, state.items, self._ordinal(state))
                 state.preview = replace(series, is_preview=True), calibration
                 yield state.preview[0]
                 yield from (Early(_compressed(item, calibration)) for item in state.items)
@@ -149,24 +171,38 @@ class Compress(Gadget):
                 f"({stamp.seconds:.1f} s) are left out, counted from 0: {_listed(news)}; the images are "
                 "darker near those coils; check them and their plugs",
             )
+        if failing and state.calibrating:
+            yield from self._release(state)
         if failing and state.calibration:
             state.calibration, carry = state.calibration.without(state.watch.projector())
             yield ChannelsLost(stamp.key, carry)
 
     def _end_warm_up(self, key: SeriesKey) -> Iterator[object]:
-        if self._series[key].items:
-            yield from self._isolation.guarded(key, self._calibrate(self._series[key]))
+        if (state := self._series[key]).items:
+            yield from self._isolation.guarded(key, chain(self._calibrate(state), self._release(state)))
 
     def _calibrate(self, state: _Series) -> Iterator[object]:
-        items, state.items = state.items, []
+        frames = [item.frame for item in state.items if isinstance(item, Gathered)]
+        if frames and not state.calibrating:
+            if text := self._coverage(frames):
+                yield Notice("warning", text)
+            state.calibrating = self._worker.submit(
+                self._series_of, state, state.items.copy(), self._ordinal(state)
+            )
+
+    def _ordinal(self, state: _Series) -> int:
+        if state.ordinal is None:
+            state.ordinal, self._n_series = self._n_series, self._n_series + 1
+        return state.ordinal
+
+    def _release(self, state: _Series) -> Iterator[object]:
+        """Emit the series and all that has been held, once it is calibrated."""
+        items, calibrating, state.items, state.calibrating = state.items, state.calibrating, [], None
         for item in items:
             self._holding.release(item.nbytes)
-        frames = [item.frame for item in items if isinstance(item, Gathered)]
-        if not frames:
+        if calibrating is None:
             return
-        if text := self._coverage(frames):
-            yield Notice("warning", text)
-        series, calibration = self._series_of(state, items)
+        series, calibration = calibrating.result()
         if isinstance(extended := series.layout, ExtendedField) and extended.shape != tuple(
             map(fast_length, extended.matrix)
         ):
@@ -179,7 +215,9 @@ class Compress(Gadget):
         for item in items:
             yield _compressed(item, calibration)
 
-    def _series_of(self, state: _Series, items: list[Navigator | Gathered]) -> tuple[Series, Calibration]:
+    def _series_of(
+        self, state: _Series, items: list[Navigator | Gathered], ordinal: int
+    ) -> tuple[Series, Calibration]:
         gathered, chosen, grid = (
             [item for item in items if isinstance(item, Gathered)],
             self.scan.settings,
@@ -197,11 +235,9 @@ class Compress(Gadget):
         seconds = frame_seconds(
             self.scan.header, [item.stamp.seconds for item in gathered], len(frames[0].imaging)
         )
-        if state.ordinal is None:
-            state.ordinal, self._n_series = self._n_series, self._n_series + 1
         navigated = len(frames[0].navigator) > 0
         return Series(
-            state.ordinal,
+            ordinal,
             grid,
             calibration.layout,
             calibration.levels,

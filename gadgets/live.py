@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from psstream.gadgets.render import Solution
 from psstream.gadgets.schedule import Schedule
 from psstream.pipeline import Gadget, Scan, SeriesKey
 from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
+from psstream.recon.subspace.recursion import LEAD
 from psstream.recon.subspace.system import Movie
 
 
@@ -120,6 +121,9 @@ class Live(Gadget):
                 yield from self._emit(
                     state, solution, [cue], movie, np.array([state.last_misfit]), warming_up
                 )
+            elif cue.seen and cue.stamp.index >= self._n_shown[state.series.ordinal] - LEAD:
+                # The preview has shown these. They only let the filter settle, so the solver must not use them.
+                self._frame(state, replace(cue, seen=replace(cue.seen)), solution)
             self._navigators.take(cue, solution, state.last_misfit < DISTRUSTED)
 
     def _frame(self, state: _Series, cue: Cue, solution: Solution) -> np.ndarray:

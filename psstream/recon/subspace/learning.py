@@ -19,7 +19,7 @@ from psstream.recon.subspace.basis import Basis
 from psstream.recon.subspace.block import Correction
 from psstream.recon.subspace.model import Motion, Subspace
 from psstream.recon.subspace.prior import SHARE_OF_PAPER_LAMBDA, relearn, unlearned
-from psstream.recon.subspace.recursion import HURRIED, Filtered, smoothed
+from psstream.recon.subspace.recursion import HURRIED, LEAD, Filtered, smoothed
 from psstream.recon.subspace.solver import Solver
 from psstream.recon.subspace.sources import Frames
 from psstream.recon.subspace.system import Movie, Sampling, System
@@ -28,8 +28,6 @@ from psstream.recon.threads import in_parallel, spans
 _ITERATIONS, _STILL_ITERATIONS = 3, 5
 # Each round's tenths of the rank. A few strong components first keep aliasing from settling in the basis.
 _ROUNDS = (3, 6, 10, 10)
-# Frames in which a filter that starts from nothing settles.
-_LEAD = 3
 _FRAMES_AT_ONCE = 32
 # A longer movie's frames are made twice instead.
 _MOST_BYTES_HELD = 128 << 20
@@ -110,7 +108,7 @@ def _filtered(
     vectors, first, lead = (
         movie.vectors,
         movie.frames(slice(1))[0],
-        min(_LEAD, middle, len(readouts) - middle - 1),
+        min(LEAD, middle, len(readouts) - middle - 1),
     )
     assert vectors is not None
     # Until it is known where things move, bright tissue is expected to change most.

@@ -21,6 +21,8 @@ from psstream.recon.subspace.prior import correction_variance
 
 HURRIED = 0.6
 """The effort when time is short. With less, a step overshoots where things move most."""
+LEAD = 3
+"""The frames in which a filter that starts from nothing settles."""
 
 # What a correction is worth one frame later, where no readouts tell; the usual persistence.
 _LASTING = 0.8

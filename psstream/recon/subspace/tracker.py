@@ -97,6 +97,9 @@ class Tracker:
         last = whole.frames(slice(-1, None))[0]
         frame = Filtered(model, last, correction=last if plan.recursive_live else None)
         self.start = FilterState(self._placement, frame.on(model, self._placement.vector))
+        if estimates:
+            self._is_urgent = True
+            self._keep_up_to_date(replace(effort, slack=-math.inf))
 
     @property
     def is_overdue(self) -> bool:
@@ -130,7 +133,7 @@ class Tracker:
             self._describe(movie, following)
         self.movie = replace(self._shown(movie), convergence=self.model.convergence)
         is_young = self._age_seconds() < _YOUNG_SECONDS
-        self._is_urgent |= self._solver is None or (is_young and plan.source.is_new(vectors))
+        self._is_urgent |= not plan.rules.penalty or (is_young and plan.source.is_new(vectors))
         if self._keep_up_to_date(effort):
             self.movie = self._shown(self._corrected(len(frames), effort.consistency))
 

@@ -21,9 +21,9 @@ from psstream.recon.subspace.solver import Solver
 from psstream.recon.subspace.sources import Frames, Navigators
 from psstream.recon.subspace.system import Sampling, System
 
-# New maps cost a pass over all frames, so they wait until this share of the history is new.
-_STALE_SHARE = 0.6
-_STALE_ROWS = 0.0
+# New maps cost a pass over all frames, so they wait until this share of the history is new. On a
+# trajectory all that is kept of each frame must be made again too, so they wait three times as long.
+_STALE_SHARE = 0.2
 # Whole blocks of the kernel, whatever the processor.
 _FEWEST_COLUMNS, _COLUMNS_A_STEP = 48, 16
 
@@ -55,7 +55,7 @@ def update(plan: Plan, history: History, old: Model, iterations: int) -> Solutio
     """Make the model of the history. `old` has a row of V for each of its frames."""
     average, encoding = Average(plan.layout, history.readouts(), history.reference), old.encoding
     sampling = Sampling(average.counts, len(history))
-    if history.stop - old.maps_stop >= (_STALE_ROWS if encoding.separable else _STALE_SHARE) * len(history):
+    if history.stop - old.maps_stop >= (1 if encoding.separable else 3) * _STALE_SHARE * len(history):
         encoding = average.encoding(plan.rules.adaptive, encoding)
     return _solved(plan, history, sampling, encoding, old, iterations)
 
