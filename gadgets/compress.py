@@ -24,7 +24,7 @@ from psstream.recon.machine import require_memory
 from psstream.recon.method import get_method, subspace_memory
 from psstream.recon.preparation.calibration import Calibration, virtual_coils
 from psstream.recon.preparation.channel_watch import ChannelWatch
-from psstream.recon.subspace.rules import MOST_RANK
+from psstream.recon.subspace.rules import MOST_RANK, Rules
 from psstream.recon.threads import limit_blas
 
 # Their frames are longer, and a hop of very few would be mostly overhead.
@@ -226,7 +226,7 @@ class Compress(Gadget):
         frames = [item.frame for item in gathered]
         n_coils = min(chosen["coils"] or virtual_coils(frames, grid.n_lines), frames[0].imaging.data.shape[1])
         self._check_memory(n_coils)
-        is_whitened, projector = self._whitening is not None, state.watch and state.watch.projector()
+        is_whitened, projector = self._whitening is not None, state.watch.projector() if state.watch else None
         calibration = Calibration(
             frames, grid.rows.solved, n_coils, is_whitened, grid.columns.solved, projector
         )
@@ -235,7 +235,8 @@ class Compress(Gadget):
         seconds = frame_seconds(
             self.scan.header, [item.stamp.seconds for item in gathered], len(frames[0].imaging)
         )
-        navigated = len(frames[0].navigator) > 0
+        navigated, rules = len(frames[0].navigator) > 0, get_method(chosen["method"]).rules or Rules()
+        hop_seconds = chosen["hop"] or (rules.hop_seconds if navigated else _HOP_WITHOUT_NAVIGATORS)
         return Series(
             ordinal,
             grid,
@@ -243,18 +244,12 @@ class Compress(Gadget):
             calibration.levels,
             seconds,
             len(frames),
-            self._hop(seconds, navigated),
+            max(1, round(hop_seconds / seconds)),
             gathered[0].stamp,
             navigated,
             n_coils,
             calibration.intensity_correction() if chosen["shading"] == "even" else None,
         ), calibration
-
-    def _hop(self, seconds: float, navigated: bool) -> int:
-        chosen, rules = self.scan.settings["hop"], get_method(self.scan.settings["method"]).rules
-        if chosen is not None or rules is None:
-            return max(1, round((chosen or 0) / seconds))
-        return max(1, round((rules.hop_seconds if navigated else _HOP_WITHOUT_NAVIGATORS) / seconds))
 
     def _coverage(self, frames: list[Frame]) -> str | None:
         rows = [frame.imaging.rows for frame in frames], [frame.reference.rows for frame in frames]

@@ -37,7 +37,7 @@ class _Series:
 
 
 class Live(Gadget):
-    """Emits each frame at once if `output` has `live`. Those before the first solution or preview wait for it.
+    """Emits each frame at once if `output` has `live`. Any before the first solution wait for it.
 
     Where there is time to wait, a frame gets the solution that a scanner's pace would have given it. That is
     with `catchup=false`, and in a replay that runs so fast that the last solution would be seconds old.
@@ -122,7 +122,7 @@ class Live(Gadget):
                     state, solution, [cue], movie, np.array([state.last_misfit]), warming_up
                 )
             elif cue.seen and cue.stamp.index >= self._n_shown[state.series.ordinal] - LEAD:
-                # The preview has shown these. They only let the filter settle, so the solver must not use them.
+                # The preview has shown these. They let the filter settle, and are not fit for the solver.
                 self._frame(state, replace(cue, seen=replace(cue.seen)), solution)
             self._navigators.take(cue, solution, state.last_misfit < DISTRUSTED)
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from psstream.gadgets.items import Hop
 from psstream.gadgets.planning import plan_for
-from psstream.gadgets.render import Renderer, Solution, Start
+from psstream.gadgets.render import Renderer, Solution
 from psstream.pipeline import Settings
 from psstream.recon.methods import tikhonov
 from psstream.recon.subspace.recursion import Filtered, FilterState
 from psstream.recon.subspace.system import Movie, System
+from psstream.recon.subspace.tracker import Start
 from psstream.recon.subspace.update import first_solution
 
 # Less than a beat, and about one k-space, determine no more.

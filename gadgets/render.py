@@ -12,11 +12,11 @@ from psstream.recon.frames import Lines
 from psstream.recon.method import Method
 from psstream.recon.partial_fourier import filled, missing_samples
 from psstream.recon.subspace.basis import Basis
-from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
+from psstream.recon.subspace.misfit import DISTRUSTED
 from psstream.recon.subspace.model import Model
 from psstream.recon.subspace.plan import Plan
-from psstream.recon.subspace.recursion import FilterState
 from psstream.recon.subspace.system import Movie, Sampling
+from psstream.recon.subspace.tracker import Start
 from psstream.recon.threads import spans
 
 # A live frame may have to wait for one such batch to be sent.
@@ -88,15 +88,6 @@ class Renderer:
                 )
             pictures.meta = _PREVIEW if series.is_preview else None
             yield pictures
-
-
-@dataclass(frozen=True)
-class Start:
-    """What comes with a solution from nothing: its own pictures, and what later frames go on from."""
-
-    movie: Movie
-    state: FilterState
-    misfit: Misfit | None
 
 
 @dataclass(frozen=True)

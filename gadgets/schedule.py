@@ -26,7 +26,7 @@ class Schedule:
         self.catches_up: bool = scan.settings.get("catchup", False)
 
     def lateness(self, series: Series, stamp: Stamp) -> float:
-        """Give the seconds since a frame was over. They are negative in a replay that is ahead of its scan."""
+        """Give the seconds since a frame was over. They are negative in a replay that runs ahead."""
         ended = max(stamp.arrived, series.first.arrived + stamp.seconds - series.first.seconds)
         return self.now() - ended - series.frame_seconds if self.catches_up else -math.inf
 

@@ -10,11 +10,11 @@ from psstream.gadgets.isolation import Isolation
 from psstream.gadgets.items import ChannelsLost, Hop, Moved, Pause, Turn
 from psstream.gadgets.misfit_warnings import MisfitWarnings
 from psstream.gadgets.planning import plan_for, report_solve, used_by
-from psstream.gadgets.render import Renderer, Solution, Start, flicker_period
+from psstream.gadgets.render import Renderer, Solution, flicker_period
 from psstream.gadgets.schedule import Schedule
 from psstream.gadgets.settings import streamed
 from psstream.pipeline import ConfigError, Gadget, Scan, SeriesKey, Settings
-from psstream.recon import get_method
+from psstream.recon import Movie, get_method
 from psstream.recon.frames import Frame
 from psstream.recon.preparation.coils import remixed
 from psstream.recon.subspace.tracker import Effort, Tracker
@@ -92,49 +92,62 @@ class Solve(Gadget):
         self._worker.shutdown(cancel_futures=True)
 
     def _turn(self, state: _Series, hop: Hop) -> Iterator[object]:
-        began, series, start = self._schedule.now(), hop.series, None
-        frames, stamps = [item.frame for item in hop.frames], [item.stamp for item in hop.frames]
-        if (tracker := state.tracker) is None:
+        began, series, frames = self._schedule.now(), hop.series, [item.frame for item in hop.frames]
+        if tracker := state.tracker:
+            for movie in self._advance(tracker, state.filtering, hop):
+                yield from self._window(state, tracker, hop, movie)
+        else:
             if self._schedule.catches_up and "live" in self._outputs:
                 give_way()
             frames, state.paused = state.paused + frames, []
-            plan = plan_for(self.scan.settings, series, frames[0])
-            tracker = state.tracker = Tracker(
-                plan, self._worker, frames, hop.following, self._schedule.for_start(hop)
-            )
-            start = Start(tracker.movie, tracker.start, tracker.misfit.afresh())
-        else:
-            self._advance(tracker, state.filtering, hop)
-        model, misfits = tracker.model, tracker.misfits[-len(stamps) :]
-        period = (
-            1 if state.renderer else flicker_period(series, tracker.plan.method, tracker.history.readouts())
-        )
-        renderer = state.renderer = state.renderer or Renderer(series, model.sampling, period)
-        rank, seconds = len(model.coefficients), len(tracker.history) * series.frame_seconds
+            plan, effort = plan_for(self.scan.settings, series, frames[0]), self._schedule.for_start(hop)
+            tracker = state.tracker = Tracker(plan, self._worker, frames, hop.following, effort)
+            period = flicker_period(series, plan.method, tracker.history.readouts())
+            state.renderer = state.renderer or Renderer(series, tracker.model.sampling, period)
+        model, history, seconds = tracker.model, tracker.history, self._schedule.now() - began
         self.scan.report.advance("streaming")
-        self.scan.report.update(rank=rank, history_s=seconds)
-        yield from report_solve(
-            self.scan, model.convergence, self._schedule.now() - began, model.basis.values
-        )
-        taken = {"rank": rank, "lambda": model.regularisation, "hop": series.hop_seconds}
-        used = used_by(self.scan, series, taken | {"history": round(seconds, 1)})
+        self.scan.report.update(rank=len(model.coefficients), history_s=len(history) * series.frame_seconds)
+        yield from report_solve(self.scan, model.convergence, seconds, model.basis.values)
+        assert state.renderer is not None
         solution = Solution(
-            renderer, tracker.plan, model, stamps[-1], misfits, used, tracker.history.basis, start
+            state.renderer,
+            tracker.plan,
+            model,
+            hop.frames[-1].stamp,
+            tracker.misfits,
+            self._used(tracker, hop),
+            history.basis,
+            tracker.start,
         )
         if tracker.plan.recursive:
             state.filtering.add(solution)
         yield solution
-        if "window" in self._outputs:
-            yield from renderer.pictures("window", stamps, tracker.movie, misfits, used, stamps[0].index == 0)
-            yield from state.warnings.add(stamps, misfits)
+        if tracker.start:
+            yield from self._window(state, tracker, hop, tracker.start.movie)
 
-    def _advance(self, tracker: Tracker, filtering: Filtering, hop: Hop) -> None:
+    def _advance(self, tracker: Tracker, filtering: Filtering, hop: Hop) -> Iterator[Movie]:
         # The paper's methods have nothing to give up.
         effort, filtered = self._schedule.for_hop(hop) if tracker.plan.rules.penalty else Effort(), []
         for frame in hop.frames if tracker.plan.recursive else ():
             solution = filtering.solution(frame.needs, self._schedule.can_wait(hop.series, frame.stamp))
             assert solution is not None
             filtered.append(filtering.step(frame, solution, effort.consistency).frame)
-        tracker.advance([item.frame for item in hop.frames], hop.following, effort, filtered)
+        yield from tracker.advance([item.frame for item in hop.frames], hop.following, effort, filtered)
         if tracker.is_overdue:
             self.scan.report.tally("given_up", "renewal")
+
+    def _window(self, state: _Series, tracker: Tracker, hop: Hop, movie: Movie) -> Iterator[object]:
+        if "window" in self._outputs and state.renderer:
+            stamps, misfits = [item.stamp for item in hop.frames], tracker.misfits[-len(hop.frames) :]
+            used = self._used(tracker, hop)
+            yield from state.renderer.pictures("window", stamps, movie, misfits, used, stamps[0].index == 0)
+            yield from state.warnings.add(stamps, misfits)
+
+    def _used(self, tracker: Tracker, hop: Hop) -> dict[str, object]:
+        taken = {
+            "rank": len(tracker.model.coefficients),
+            "lambda": tracker.model.regularisation,
+            "hop": hop.series.hop_seconds,
+            "history": round(len(tracker.history) * hop.series.frame_seconds, 1),
+        }
+        return used_by(self.scan, hop.series, taken)

@@ -10,14 +10,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from psstream.recon.encoding.coefficients import NEIGHBOURHOOD
 from psstream.recon.frames import Lines
 from psstream.recon.kernel.blur import blur
 
 _LONGEST_PERIOD = 16
 # Periods.
 _FEWEST_SEEN, _MEMORY = 3, 8
-# Pixels.
-_BLUR = 1.5
 
 
 def period_of(readouts: Sequence[Lines]) -> int:
@@ -74,7 +73,7 @@ class Flicker:
 
     def _beyond_chance(self) -> np.ndarray:
         patterns = self._means - self._means.mean(0)
-        found = blur((np.abs(patterns) ** 2).mean(0), _BLUR)
+        found = blur((np.abs(patterns) ** 2).mean(0), NEIGHBOURHOOD)
         n_periods = min(self._n_seen // self._period - 1, 2 * _MEMORY)
-        chance = np.maximum(blur(self._power, _BLUR) - found, 0) / (n_periods - 1)
+        chance = np.maximum(blur(self._power, NEIGHBOURHOOD) - found, 0) / (n_periods - 1)
         return patterns * np.maximum(1 - chance / (found + 1e-30), 0)

@@ -111,7 +111,8 @@ class Cartesian(Encoding):
         return image - self.adjoint([Lines(self.predicted(image, lines), lines.rows)])[0]
 
     def solve_frame(self, lines: Lines, variance: np.ndarray, effort: float) -> np.ndarray:
-        one = np.ones((1, 1))
+        # What a few rows leave open folds across the image, where spokes only streak; so less is ventured.
+        one, variance = np.ones((1, 1)), variance / 3
         phi = self.roughened(self.phi([lines], one), 1 / float(variance.max()) / _BANDWIDTH**2)
         change, _ = self.operator(phi).solve(
             self.adjoint([lines]),

@@ -236,6 +236,6 @@ class Encoding(ABC):
             return images
         theirs, parts = list(zip(old.split(old.all_maps), old.split(images), strict=True)), []
         for ours in self.split(self.all_maps):
-            terms = [part * np.vecdot(ours, maps, axis=0) for maps, part in theirs]
+            terms = [part * (ours.conj() * maps).sum(0) for maps, part in theirs]
             parts.append(sum(terms[1:], terms[0]))
         return self.joined(parts)

@@ -1,4 +1,4 @@
-"""The paper's method with a prior that is learned from the last solution, and the residual step.
+"""The paper's method with a prior that is learned from the last solution, and data consistency.
 
 A stream has the last solution for free; a whole scan makes it. See `subspace.prior` and `subspace.block`.
 """
@@ -20,25 +20,22 @@ from psstream.recon.subspace.system import Movie, Sampling, System
 
 _FIRST_ITERATIONS, _ROUNDS_FROM_COLD = 10, 3
 # A stream relearns the prior from its own result without end, which compounds the shrinking. So it gets
-# a weaker prior, which spares faint features, and more of the temporal penalty, which steadies new frames.
+# this share of the prior, which spares faint features, and more of the temporal penalty; both are tuned.
 _SHARE_IN_A_STREAM, _MORE_LAMBDA_IN_A_STREAM = 0.3, 1.5
-# While data are few, new frames gain from more of the prior: this much, over Nkspc.
-_SHARE_WITH_FEW_DATA = 1.0
-# With so few iterations as a costly encoding gets, the shrinking compounds less.
-_SHARE_IF_COSTLY = 0.6
 # A stream may stop sooner, since each hop goes on from where the last one left off.
-_FIRST_TOLERANCE, _WARM_TOLERANCE = 1e-2, 4e-3
-# What a stream leaves over of its newest readouts counts as noise, this many times over.
-_EXCESS_IN_A_STREAM = 4.0
+_TOLERANCE = 4e-3
 
 
 def _penalty(
     system: System, regularisation: float, last: np.ndarray, model_error: np.ndarray | float
 ) -> Penalty:
-    penalty = prior.unlearned(system, regularisation, _WARM_TOLERANCE * system.encoding.separable)
-    least = _SHARE_IN_A_STREAM if system.encoding.separable else _SHARE_IF_COSTLY
-    share = min(1.0, least + _SHARE_WITH_FEW_DATA / system.sampling.nkspc)
-    return prior.learned(penalty, system, last, _EXCESS_IN_A_STREAM * model_error, share)
+    # A trajectory gets too few iterations to need a tolerance, and its shrinking compounds half as much.
+    is_cheap = system.encoding.separable
+    # While data are few, new frames gain from more of the prior.
+    share = min(1.0, _SHARE_IN_A_STREAM * (2 - is_cheap) + 1 / system.sampling.nkspc)
+    penalty = prior.unlearned(system, regularisation, _TOLERANCE * is_cheap)
+    # The residuals of readouts that have been fitted hide three quarters of the error.
+    return prior.learned(penalty, system, last, 4 * model_error, share)
 
 
 def refine(system: System, regularisation: float, start: np.ndarray | None) -> Movie:
@@ -53,7 +50,7 @@ def _from_cold(system: System, regularisation: float, readouts: Sequence[Lines] 
     if system.sampling.need_for_prior == 0:
         return tikhonov.refine(system, regularisation, None)
     first = tikhonov.refine(
-        system, max(system.sampling.paper_lambda(), regularisation), None, _FIRST_TOLERANCE, _FIRST_ITERATIONS
+        system, max(system.sampling.paper_lambda(), regularisation), None, 2.5 * _TOLERANCE, _FIRST_ITERATIONS
     )
     encoding, vectors = system.encoding, system.basis.vectors
     model_error = (
@@ -69,7 +66,7 @@ def _from_cold(system: System, regularisation: float, readouts: Sequence[Lines] 
 
 
 def solve(problem: Problem, regularisation: float, progress: Progress) -> Movie:
-    """Solve a whole scan in the subspace, and take the residual step."""
+    """Solve a whole scan in the subspace, and apply data consistency."""
     encoding = problem.encoding(layered=True)
     data = (encoding, problem.readouts, problem.levels.noise)
     progress(0, 2)

@@ -91,9 +91,9 @@ def overview(lines: Lines, extended: ExtendedField) -> np.ndarray:
 
 
 def holding_tissue(extended: ExtendedField, brightness: np.ndarray) -> ExtendedField:
-    """Enlarge the extended field until it holds what an `overview` shows, given as a share of the heart's brightness.
+    """Enlarge the field of view until it holds what an `overview` shows, over the heart's brightness.
 
-    Each sample holds all tissue that a coil sees. What the extended field has no place for would streak the heart.
+    Each sample holds all tissue that a coil sees. What has no place would streak the heart.
     """
     floor = max(_FAINT * max(1.0, float(brightness.max())), _OVER_AIR * float(np.quantile(brightness, _AIR)))
     # Readouts see a disc. What shows in the corners is tissue from the far side, aliased.

@@ -5,20 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psstream.recon.encoding.coefficients import NEIGHBOURHOOD
 from psstream.recon.fourier import to_image
 from psstream.recon.frames import RowAverage
 from psstream.recon.kernel.blur import blur
 from psstream.recon.preparation.coils import pool_columns
 from psstream.recon.threads import in_parallel
 
-# Pixels. More blur biases the maps near small coils; less lets noise and motion ghosts in.
-_MAP_BLUR = 1.2
-_PHASE_BLUR = 3.0
 # A little of a wide blur carries the maps smoothly into air and lung, where noise would make them rough.
 _WIDE_BLUR_SHARE, _WIDE_WEIGHT = 1 / 15, 0.06
 # What smooth maps leave over counts from this many times the power of a column's quietest quarter.
 _STANDING_OUT, _QUIETEST = 6.0, 0.25
-_LEFT_OVER_BLUR, _DARK = 1.0, 0.1
+# A pixel counts as dark under this share of that level, and is then left as it is.
+_DARK = 0.1
 # Rows that were filled in bring errors of their own, which must not be taken for overlapping tissue.
 _NEARLY_ALL, _CAUTION_IF_FILLED = 0.75, 100.0
 _WIDEST_GAP = 8
@@ -60,9 +59,10 @@ def maps_of(images: np.ndarray, caution: float = 1.0) -> Maps:
     Each pixel's map is the leading eigenvector of the coil covariance around it (Walsh et al., 2000),
     from one step of power iteration. Nothing is masked, so nothing that moves into the background is lost.
     """
-    weighted = images * (unit(blur(images, _PHASE_BLUR)) * images.conj()).sum(0)
+    weighted = images * (unit(blur(images, 2 * NEIGHBOURHOOD)) * images.conj()).sum(0)
     wide = _WIDE_BLUR_SHARE * min(images.shape[1:])
-    near, far = in_parallel(lambda deviation: blur(weighted, deviation), (_MAP_BLUR, wide))
+    # More blur would bias the maps near small coils; less would let noise and motion ghosts in.
+    near, far = in_parallel(lambda deviation: blur(weighted, deviation), (NEIGHBOURHOOD, wide))
     return _sharpened(unit(near + _WIDE_WEIGHT * far), images, caution)
 
 
@@ -75,7 +75,7 @@ def _sharpened(maps: np.ndarray, images: np.ndarray, caution: float) -> Maps:
     """
     combined = (maps.conj() * images).sum(0)
     residuals = images - maps * combined
-    power = blur((residuals.real**2 + residuals.imag**2).sum(0), _LEFT_OVER_BLUR)
+    power = blur((residuals.real**2 + residuals.imag**2).sum(0), NEIGHBOURHOOD)
     level = caution * _STANDING_OUT * np.quantile(power, _QUIETEST, axis=0).astype(np.float32)
     share = 1 / (1 + np.square(np.minimum(level / (power + 1e-30), 1e4)))
     brightness = combined.real**2 + combined.imag**2

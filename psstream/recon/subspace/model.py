@@ -48,7 +48,7 @@ class Motion:
         changing -= np.outer(brightness, brightness @ changing) / (brightness @ brightness + 1e-300)
         squares, axes = np.linalg.eigh(changing.conj().T @ changing / len(vectors))
         parts = combine((axes * np.sqrt(np.maximum(squares, 0))).conj().T, coefficients)
-        power = np.vecdot(parts, parts, axis=0).real
+        power = np.square(np.abs(parts)).sum(0)
         if not power.mean() > 1e-12:
             return cls(np.ones(power.shape, np.float32))
         steps = np.diff(changing, axis=0)

@@ -16,7 +16,7 @@ from psstream.recon.subspace.system import Sampling
 _RANK, _LARGE_RANK, _LARGE_PIXELS, _PIXELS_A_SECOND = 24, 16, 128 * 128, 12_000
 # The older a scan is, the less a second of it teaches. Updates are a second apart at this age, and never
 # more than the longest; tuned.
-_SETTLED_SECONDS, _LONGEST_SECONDS = 5, 4
+_SETTLED_SECONDS, _LONGEST_SECONDS = 4, 4
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from psstream.recon.encoding.coefficients import NEIGHBOURHOOD
 from psstream.recon.encoding.interface import Convergence, Encoding
 from psstream.recon.kernel.blur import blur
 from psstream.recon.subspace.solver import Penalty, Solver
@@ -19,10 +20,8 @@ from psstream.recon.threads import in_parallel, spans
 LEAST_MODEL_ERROR = 0.0045
 # The prior does most of the temporal penalty's work.
 SHARE_OF_PAPER_LAMBDA = 0.15
-# a and b are these multiples of noise variance over local power.
-_FAINT, _FLAT = 0.35, 0.22
-# Pixels.
-_POWER_BLUR, _MEAN_BLUR = 1.2, 1.5
+# a and b are this multiple of noise variance over local power; tuned.
+_STRENGTH = 0.28
 # In units of the sampling density, which is the size of Φ.
 _MOST_WEIGHT, _PRECONDITIONER_FLOOR, _PRECONDITIONER_WEIGHT = 6.0, 0.5, 2.5
 # A fit hides most of its own error, and what is left gathers in the few rows that matter most.
@@ -39,9 +38,9 @@ def prior(
     pull = np.empty_like(coefficients)
 
     def learn(part: slice) -> None:
-        smooth = blur(coefficients[part], _MEAN_BLUR)
+        smooth = blur(coefficients[part], NEIGHBOURHOOD)
         power[part] = _local_power(coefficients[part])
-        weights[part] = _weight(_local_power(coefficients[part] - smooth), _FLAT * variance, most)
+        weights[part] = _weight(_local_power(coefficients[part] - smooth), _STRENGTH * variance, most)
         np.multiply(weights[part], smooth, out=pull[part])
 
     in_parallel(learn, spans(len(coefficients), 2))
@@ -52,7 +51,7 @@ def prior(
     changing *= changing.sum(0)
     changing *= totals / (totals.sum() + 1e-30)
     np.sqrt(changing, out=changing)
-    weights += _weight(power, _FAINT * variance, most)
+    weights += _weight(power, _STRENGTH * variance, most)
     return weights, pull
 
 
@@ -63,7 +62,7 @@ def correction_variance(encoding: Encoding, model_error: np.ndarray, noise: floa
 
 
 def _local_power(images: np.ndarray) -> np.ndarray:
-    return blur(np.square(np.abs(images)), _POWER_BLUR)
+    return blur(np.square(np.abs(images)), NEIGHBOURHOOD)
 
 
 def _weight(power: np.ndarray, variance: np.ndarray | float, most: float) -> np.ndarray:
@@ -82,7 +81,7 @@ def learned(
 ) -> Penalty:
     """Add the prior that the solution `last` teaches. Fully sampled frames get none.
 
-    `model_error` is the variance that counts as noise because the model cannot hold it; see `Encoding.model_error`.
+    `model_error` is the variance that counts as noise because the model cannot hold it.
     """
     sampling = system.sampling
     if sampling.need_for_prior == 0:

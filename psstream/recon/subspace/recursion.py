@@ -26,7 +26,6 @@ LEAD = 3
 
 # What a correction is worth one frame later, where no readouts tell; the usual persistence.
 _LASTING = 0.8
-_GAIN_ROWS = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,6 @@ class Filtered:
         variance = correction_variance(
             encoding, encoding.model_error([innovation], subspace.noise), subspace.noise
         )
-        variance *= _GAIN_ROWS if encoding.separable else 1
         change = encoding.solve_frame(innovation, variance * self._where(), effort)
         power = blur(np.square(np.abs(change)), NEIGHBOURHOOD)
         power += 0 if self.change_power is None else _LASTING * self.change_power
@@ -130,7 +128,7 @@ class FilterState:
 
 
 def smoothed(frames: Sequence[Filtered], encoding: Encoding) -> np.ndarray:
-    """Give whole images in an encoding's maps, each with what later frames found and its readouts could not."""
+    """Give whole images in an encoding's maps, with what later frames found and theirs could not."""
     images = np.array([encoding.carried(one.image[None], one.subspace.encoding)[0] for one in frames])
     later: np.ndarray | float = 0.0
     for place in range(len(frames) - 1, 0, -1):

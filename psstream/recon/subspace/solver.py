@@ -47,7 +47,7 @@ class Solver:
             self._residual -= weighed(self.coefficients, self._weights)
 
     def narrowed(self, encoding: Encoding) -> "Solver":
-        """Give a solver that goes on with an encoding's columns only. This one must not be added to afterwards."""
+        """Give a solver that goes on with an encoding's columns only, in the place of this one."""
         narrow = copy.copy(self)
         narrow.encoding = encoding
         for name in ("coefficients", "_residual", "_weights", "_scales"):
@@ -56,7 +56,7 @@ class Solver:
         return narrow
 
     def add(self, residuals: Sequence[Lines], vectors: np.ndarray, before: np.ndarray) -> None:
-        """Add further frames, given their residuals under the present U, their rows of V and the row before."""
+        """Add further frames, given their residuals, their rows of V and the row before those."""
         penalty = self._regularisation * psi_of(np.concatenate([before[None], vectors]))
         self._residual += self.encoding.right_side(residuals, vectors)
         combine(-penalty, self.coefficients, onto=self._residual)

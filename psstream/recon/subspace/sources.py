@@ -100,7 +100,7 @@ class Frames(BasisSource):
         return 0.7 * np.linalg.inv(psi_of(basis.vectors) + 1e-3 * np.eye(len(basis.values)))
 
     def is_new(self, vectors: np.ndarray) -> bool:
-        # What the basis lacks cannot show in the rows. Left there, bright fat's change would fold over the heart.
+        # What the basis lacks cannot show in the rows, and bright fat's change would fold over the heart.
         return True
 
 

@@ -5,7 +5,7 @@ and applies data consistency. Now and then a model update, on a worker, brings i
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass, replace
 
@@ -25,8 +25,9 @@ from psstream.recon.subspace.update import Solution, features_of, first_solution
 # iterates on a falling share of the columns. It is about four beats and a breath.
 _YOUNG_SECONDS = 3.5
 _BLOCK_ITERATIONS = 2
-_FADE = 0.7
 _FIRST_ITERATIONS = 4
+# What earlier hops count for in the model error, since one hop's few readouts tell it only roughly.
+_FADING = 0.7
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,15 @@ class Effort:
 
 
 @dataclass(frozen=True)
+class Start:
+    """What comes with a solution from nothing: its own pictures, and what live frames go on from."""
+
+    movie: Movie
+    state: FilterState
+    misfit: Misfit | None
+
+
+@dataclass(frozen=True)
 class _Update:
     """One that is under way, of the history up to `stop`, and the `stop` at which it is due."""
 
@@ -68,18 +78,17 @@ class Tracker:
 
     Attributes
     ----------
-    movie, misfits
-        The newest hop's pictures, and each one's misfit from before its readouts were used.
+    misfits
+        Of the newest hop's frames, from before their readouts were used.
     start
-        Where the recursive filter stands after the warm-up.
+        Until the first hop.
     """
 
     def __init__(
         self, plan: Plan, worker: Executor, frames: list[Frame], following: np.ndarray | None, effort: Effort
     ) -> None:
         self.plan, self._worker = plan, worker
-        # On a trajectory a solve takes as long as the warm-up did, so under a clock it is left to the worker.
-        iterations = 0 if plan.recursive and self._is_pressed(effort) else _FIRST_ITERATIONS
+        iterations = 0 if self._cannot_wait(effort) else _FIRST_ITERATIONS
         solved = worker.submit(first_solution, plan, frames, following, iterations)
         self.history, (self.model, self._solver) = solved.result()
         self._update: _Update | None = None
@@ -92,11 +101,10 @@ class Tracker:
         self.history = replace(self.history, model_error=model.encoding.model_error(residuals, model.noise))
         estimates = self.history.estimates
         whole = Movie(estimates[0].images) if estimates else self._corrected(len(frames), 1.0)
-        # Two threads want these frames.
-        self.movie, self._placement = Movie(self._shown(whole).frames()), model.rows.after(frames)
-        last = whole.frames(slice(-1, None))[0]
+        self._placement, last = model.rows.after(frames), whole.frames(slice(-1, None))[0]
         frame = Filtered(model, last, correction=last if plan.recursive_live else None)
-        self.start = FilterState(self._placement, frame.on(model, self._placement.vector))
+        state = FilterState(self._placement, frame.on(model, self._placement.vector))
+        self.start: Start | None = Start(Movie(self._shown(whole).frames()), state, self.misfit.afresh())
         if estimates:
             self._is_urgent = True
             self._keep_up_to_date(replace(effort, slack=-math.inf))
@@ -112,9 +120,12 @@ class Tracker:
         following: np.ndarray | None,
         effort: Effort,
         filtered: Sequence[Filtered] = (),
-    ) -> None:
-        """Add a hop's frames. If the plan is `recursive`, they come `filtered` already."""
-        plan, before, readouts = self.plan, self.model, [frame.imaging for frame in frames]
+    ) -> Iterator[Movie]:
+        """Add a hop's frames, which come `filtered` already if the plan is `recursive`.
+
+        Yields their pictures once, as soon as it has them. The hop is over only when this has run to its end.
+        """
+        plan, before, readouts, self.start = self.plan, self.model, [one.imaging for one in frames], None
         if filtered:
             innovations = [one.innovation or lines[:0] for one, lines in zip(filtered, readouts, strict=True)]
         else:
@@ -124,6 +135,8 @@ class Tracker:
         self.history = self.history.extended(frames, self._frames_to_keep(frames))
         if filtered:
             movie = Movie(smoothed(filtered, before.encoding))
+            if self._cannot_wait(effort):
+                yield self._shown(movie)
             vectors = before.basis.predict(self._describe(movie, following))
             self._iterate(vectors, effort)
         else:
@@ -131,11 +144,16 @@ class Tracker:
             movie = self._corrected(len(frames), effort.consistency)
             movie = Movie(movie.frames()) if plan.source.needs_images else movie
             self._describe(movie, following)
-        self.movie = replace(self._shown(movie), convergence=self.model.convergence)
-        is_young = self._age_seconds() < _YOUNG_SECONDS
+        movie, is_young = self._shown(movie), self._age_seconds() < _YOUNG_SECONDS
         self._is_urgent |= not plan.rules.penalty or (is_young and plan.source.is_new(vectors))
-        if self._keep_up_to_date(effort):
-            self.movie = self._shown(self._corrected(len(frames), effort.consistency))
+        is_renewed = self._keep_up_to_date(effort)
+        if not self._cannot_wait(effort):
+            yield self._shown(self._corrected(len(frames), effort.consistency)) if is_renewed else movie
+
+    def _cannot_wait(self, effort: Effort) -> bool:
+        """Say whether frames go out without waiting for any solve. On a trajectory one takes several hops."""
+        hop_seconds = self.plan.hop * self.plan.frame_seconds
+        return self.plan.recursive and effort.slack is not None and effort.slack < hop_seconds
 
     def _frames_to_keep(self, frames: list[Frame]) -> int:
         """Watch for a change. The history is cut back to one that lasts, once a warm-up has come since."""
@@ -189,10 +207,7 @@ class Tracker:
         model = self.model
         error = np.zeros(model.encoding.shape[1], np.float32)
         error[model.moving.columns] = model.moving.model_error(residuals, model.noise)
-        self.history = replace(self.history, model_error=error + _FADE * (self.history.model_error - error))
-
-    def _is_pressed(self, effort: Effort) -> bool:
-        return effort.slack is not None and effort.slack < self.plan.hop * self.plan.frame_seconds
+        self.history = replace(self.history, model_error=error + _FADING * (self.history.model_error - error))
 
     def _corrected(self, n_new: int, effort: float) -> Movie:
         """Give the newest frames' whole images, with data consistency as a block."""
@@ -214,14 +229,14 @@ class Tracker:
         return replace(movie, images=images, correct=movie.correct if self.plan.rules.adaptive else None)
 
     def _keep_up_to_date(self, effort: Effort) -> bool:
-        """Adopt the update that is due, and begin the next. Says whether the model is now of this very hop."""
+        """Adopt the update that is due, and begin the next. Says if the model is now of this very hop."""
         plan, stop, is_urgent, patience = self.plan, self.history.stop, self._is_urgent, effort.slack
         if patience is not None and is_urgent and not plan.recursive:
             # Such an update takes about a hop, and gives the frames that wait for it over a decibel.
             patience += plan.hop * plan.frame_seconds
-        if running := self._update:
-            if is_urgent or running.due <= stop or (patience is not None and running.future.done()):
-                self._adopt(running, effort, patience)
+        running = self._update
+        if running and (is_urgent or running.due <= stop or (patience is not None and running.future.done())):
+            self._adopt(running, effort, patience)
         period = plan.period(self._age_seconds())
         if self._update or not (is_urgent or stop - self._updated >= period):
             return False
@@ -238,5 +253,7 @@ class Tracker:
         if n_since := min(self.history.stop - update.stop, len(self.history)):
             tracked = self.history.basis
             turn = self.model.basis.predict(tracked.values[:, None] * tracked.patterns)
-            self._iterate(tracked.vectors[-n_since:] @ turn, effort)
+            self._iterate(
+                tracked.vectors[-n_since:] @ turn, Effort(0) if self._cannot_wait(effort) else effort
+            )
         return True

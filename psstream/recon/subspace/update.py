@@ -124,7 +124,8 @@ def _solved(
 
 def _carried(history: History, old: Model | None, basis: Basis, encoding: Encoding) -> np.ndarray | None:
     """Give U = X·Vᴴ in a new basis and new maps. X is the newest frames' estimates, and before them U·V."""
-    adjoint, sums = basis.vectors.conj().T.copy(), {}
+    adjoint = basis.vectors.conj().T.copy()
+    sums: dict[Encoding, np.ndarray] = {}
     for estimate in history.estimates:
         stop = estimate.stop - history.stop + len(history)
         if len(images := estimate.images[max(0, len(estimate.images) - stop) :]):
