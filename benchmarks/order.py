@@ -14,8 +14,8 @@ from psstream.lab import score_heart
 from psstream.lab.player import play
 from psstream.lab.spins import Field
 from psstream.mrd import Image
-from psstream.sequence.protocol import Protocol
-from psstream.sequence.writing import build
+from psstream.sequence.write.building import build
+from psstream.sequence.write.protocol import Protocol
 
 OUTPUTS = ("final", "live")
 WITH_AND_WITHOUT = {"5° a step": Field(), "none": Field(eddy=0)}

@@ -8,8 +8,8 @@ from psstream.acquisition.findings import Finding, Remark
 from psstream.acquisition.sorting import Sorted, Sorter
 from psstream.mrd import Acquisition
 from psstream.pipeline import Scan, Setting
-from psstream.sequence.labelling import Arrival, Doubt
-from psstream.sequence.reader import Event, SequenceReader
+from psstream.sequence.read.labelling import Arrival, Doubt
+from psstream.sequence.read.reader import Event, SequenceReader
 
 SEQUENCE = Setting(
     "sequence", str, None, "A Pulseq file in --sequence-dir, by name or hash; auto takes the header's hash."

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psstream.cli.common import add_output, matrix_size, outputs_for, progress_bar, warn
-from psstream.sequence.converter import extended_map, extended_stylesheet
-from psstream.sequence.folder import open_sequence
-from psstream.sequence.protocol import Protocol, Scanner
+from psstream.sequence.read.lookup import open_sequence
+from psstream.sequence.write.converter import extended_map, extended_stylesheet
+from psstream.sequence.write.protocol import Protocol, Scanner
 
 if TYPE_CHECKING:
-    from psstream.sequence.stimulation import Hardware
-    from psstream.sequence.writing import Built
+    from psstream.sequence.write.building import Built
+    from psstream.sequence.write.stimulation import Hardware
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -77,14 +77,14 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot and arguments.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}")
     # pypulseq takes seconds to load, which --help and a mistyped option need not wait for.
-    from psstream.sequence import drawing, stimulation, writing
+    from psstream.sequence.write import building, drawing, stimulation
 
     hardware = arguments.hardware and stimulation.read_hardware(arguments.hardware)
     with outputs_for(arguments) as outputs:
         output = outputs.file(arguments.output)
         picture = arguments.plot and outputs.file(arguments.plot)
         with progress_bar("building") as update:
-            built = writing.build(protocol, scanner, update)
+            built = building.build(protocol, scanner, update)
         safety = _check_hardware(built, hardware) if hardware else "not checked; give --hardware"
         signature = built.write(output)
         if picture:
@@ -121,7 +121,7 @@ def _facts(built: "Built") -> dict[str, str]:
 
 
 def _check_hardware(built: "Built", hardware: "Hardware") -> str:
-    from psstream.sequence.stimulation import peak_stimulation, resonant_harmonics
+    from psstream.sequence.write.stimulation import peak_stimulation, resonant_harmonics
 
     with progress_bar("predicting nerve stimulation") as update:
         peak = peak_stimulation(built.sequence, hardware, update)

@@ -104,7 +104,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _load(arguments: argparse.Namespace) -> tuple[Chains, Mapping[str, object]]:
     """Read chains and settings, and tell of spoilt sequences before any scan needs one."""
     # Imported here, so that the ports need not wait for it.
-    from psstream.sequence.folder import passed_over
+    from psstream.sequence.read.lookup import passed_over
 
     if arguments.sequence_dir and (faults := passed_over(arguments.sequence_dir)):
         _log.warning("Not every file of --sequence-dir can be used: %s", faults)

@@ -31,7 +31,7 @@ from psstream.mrd import (
 )
 from psstream.recon.fourier import resize
 from psstream.recon.threads import limit_blas
-from psstream.sequence.folder import HASH_PARAMETER, SequenceFile, open_sequence
+from psstream.sequence.read.lookup import HASH_PARAMETER, SequenceFile, open_sequence
 
 _SET_BY_THE_FILE = {
     *("rows", "columns", "pixel_mm", "nkspc", "seconds", "frames", "repetition_time_ms", "sampling"),

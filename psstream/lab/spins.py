@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from psstream.sequence.timeline import Timeline
+from psstream.sequence.read.timeline import Timeline
 
 _INFLOW_SECONDS = 0.5
 """Fresh blood replaces that in the slice with this time constant, which acts as a faster relaxation."""

@@ -3,8 +3,8 @@ from functools import cache
 import pytest
 
 from psstream.lab.player import play
-from psstream.sequence.protocol import Protocol
-from psstream.sequence.writing import build
+from psstream.sequence.write.building import build
+from psstream.sequence.write.protocol import Protocol
 from tests.sequence.helpers import SMALL, SUBJECT
 
 

@@ -5,7 +5,7 @@ import pypulseq as pp
 import pytest
 
 from psstream.mrd import Flag, Limit, Space
-from psstream.sequence.folder import find_sequence, open_sequence, passed_over
+from psstream.sequence.read.lookup import find_sequence, open_sequence, passed_over
 from tests.sequence.helpers import FOV, SIZE, lines_file, navigated_lines, spiral_file
 
 ALL_LINES = [[line] for line in range(-SIZE // 2, SIZE // 2)]

@@ -6,9 +6,9 @@ from psstream.lab.player import play
 from psstream.lab.spins import T1, T2, Field, eddy_phases, follow
 from psstream.mrd import Flag, open_recording, read_images
 from psstream.recon.fourier import to_image
-from psstream.sequence.folder import open_sequence
-from psstream.sequence.protocol import Protocol
-from psstream.sequence.writing import build
+from psstream.sequence.read.lookup import open_sequence
+from psstream.sequence.write.building import build
+from psstream.sequence.write.protocol import Protocol
 from tests.sequence.helpers import SIZE, SMALL, lines_file
 
 TR = 0.02

@@ -11,9 +11,9 @@ from psstream.cli.main import main
 from psstream.lab.player import play
 from psstream.mrd import Acquisition, Flag, open_recording, write_scan
 from psstream.pipeline import GadgetError
-from psstream.sequence.card import N_DIGITS
-from psstream.sequence.labelling import Arrival, Doubt
-from psstream.sequence.reader import SequenceReader
+from psstream.sequence.read.labelling import Arrival, Doubt
+from psstream.sequence.read.protocol_labels import N_DIGITS
+from psstream.sequence.read.reader import SequenceReader
 from psstream.service import Service, ServiceOptions, send_scan
 from tests.sequence.helpers import (
     SIZE,

@@ -9,12 +9,12 @@ import pytest
 
 from psstream.cli.main import main
 from psstream.mrd import Flag
-from psstream.sequence.card import N_DIGITS, Card
-from psstream.sequence.folder import open_sequence
-from psstream.sequence.order import line_order
-from psstream.sequence.protocol import Protocol, Scanner
-from psstream.sequence.repetition import HZ_PER_TESLA, Repetition
-from psstream.sequence.writing import build
+from psstream.sequence.read.lookup import open_sequence
+from psstream.sequence.read.protocol_labels import N_DIGITS, Card
+from psstream.sequence.write.building import build
+from psstream.sequence.write.order import line_order
+from psstream.sequence.write.protocol import Protocol, Scanner
+from psstream.sequence.write.repetition import HZ_PER_TESLA, Repetition
 from tests.sequence.helpers import FOV, SIZE
 
 VARIANTS = [(trajectory, contrast) for trajectory in ("cartesian", "radial") for contrast in ("bssfp", "gre")]

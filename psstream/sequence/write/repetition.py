@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 import pypulseq as pp
 
-from psstream.sequence.card import OVERSAMPLING
-from psstream.sequence.protocol import Protocol, Scanner
+from psstream.sequence.read.protocol_labels import OVERSAMPLING
+from psstream.sequence.write.protocol import Protocol, Scanner
 
 HZ_PER_TESLA = 42.576e6
 _PAPER_TR = 3.4e-3

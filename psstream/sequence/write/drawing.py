@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from psstream.mrd import Flag
-from psstream.sequence.folder import SequenceFile
-from psstream.sequence.repetition import HZ_PER_TESLA
-from psstream.sequence.writing import Built
+from psstream.sequence.read.lookup import SequenceFile
+from psstream.sequence.write.building import Built
+from psstream.sequence.write.repetition import HZ_PER_TESLA
 
 _N_REPETITIONS, _N_READOUTS, _N_FRAMES_OF_SPOKES = 4, 400, 3
 _NAVIGATOR, _IMAGING = "#d62728", "#1f77b4"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from psstream.sequence.parsing import Adc, Tables, Waveform, parse
+from psstream.sequence.read.parsing import Adc, Tables, Waveform, parse
 
 N_LANDMARKS = 9
 # Format 1.4 does not say what a pulse is for, and bSSFP at low field excites by well over 90°.

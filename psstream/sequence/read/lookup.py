@@ -6,9 +6,9 @@ from functools import lru_cache
 from pathlib import Path
 
 from psstream.mrd import ScanHeader, quote
-from psstream.sequence.layout import Layout, lay_out
-from psstream.sequence.parsing import file_hash, signature
-from psstream.sequence.timeline import Timeline, read_timeline
+from psstream.sequence.read.encoding import Layout, lay_out
+from psstream.sequence.read.parsing import file_hash, signature
+from psstream.sequence.read.timeline import Timeline, read_timeline
 
 HASH_PARAMETER = "tSequenceVariant"
 _MOST_FILES = 10_000

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from psstream.mrd import Acquisition, AcquisitionHeader, Flag
-from psstream.sequence.folder import SequenceFile
+from psstream.sequence.read.lookup import SequenceFile
 
 TICKS_MS = (2.5, 1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-6)
 """The units that time stamps are known to have."""

@@ -11,10 +11,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pypulseq as pp
 
-from psstream.sequence.card import N_SPOKES, Card, spoke_direction
-from psstream.sequence.order import line_order, navigator_line
-from psstream.sequence.protocol import Protocol, Scanner
-from psstream.sequence.repetition import Event, Repetition
+from psstream.sequence.read.protocol_labels import N_SPOKES, Card, spoke_direction
+from psstream.sequence.write.order import line_order, navigator_line
+from psstream.sequence.write.protocol import Protocol, Scanner
+from psstream.sequence.write.repetition import Event, Repetition
 
 _RAMP_PULSES = 20
 _SPOILING_DEGREES = 117

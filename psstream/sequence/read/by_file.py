@@ -7,10 +7,10 @@ from itertools import groupby
 import numpy as np
 
 from psstream.mrd import Acquisition, Counters, Flag, ScanHeader
-from psstream.sequence.agreement import disagreement, has_echo
-from psstream.sequence.counting import COUNTER_RANGE, SCANNERS_OWN, TICKS_MS, Count, mismatch
-from psstream.sequence.folder import SequenceFile
-from psstream.sequence.labelling import Arrival, Described, Doubt, describe, relabelled
+from psstream.sequence.read.agreement import disagreement, has_echo
+from psstream.sequence.read.counting import COUNTER_RANGE, SCANNERS_OWN, TICKS_MS, Count, mismatch
+from psstream.sequence.read.labelling import Arrival, Described, Doubt, describe, relabelled
+from psstream.sequence.read.lookup import SequenceFile
 
 # So many readouts are checked at a time. The first ones wait for it, so that a wrong file makes no image.
 _BATCH, _FIRST_SECONDS, _FEWEST_FIRST = 192, 0.6, 64

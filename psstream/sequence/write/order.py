@@ -9,7 +9,7 @@ kept, and swapped with others nearby for as long as that lowers this power.
 
 import numpy as np
 
-from psstream.sequence.protocol import Protocol
+from psstream.sequence.write.protocol import Protocol
 
 _GOLDEN_SHARE = (5**0.5 - 1) / 2
 _HALF_DENSITY = 0.25

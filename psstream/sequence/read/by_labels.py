@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from psstream.mrd import Counters, Flag, ScanHeader
-from psstream.sequence.card import OVERSAMPLING, Card, spoke_direction
-from psstream.sequence.labelling import Arrival, Described, describe, relabelled
+from psstream.sequence.read.labelling import Arrival, Described, describe, relabelled
+from psstream.sequence.read.protocol_labels import OVERSAMPLING, Card, spoke_direction
 
 
 class ByCard:

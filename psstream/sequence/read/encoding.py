@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psstream.mrd import Encoding, Flag, Limit, Space
-from psstream.sequence.timeline import Timeline
+from psstream.sequence.read.timeline import Timeline
 
 _LARGEST_MATRIX = 2048
 # In steps of the grid: how far a sample may lie from its place.

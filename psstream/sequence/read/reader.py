@@ -4,11 +4,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from psstream.mrd import Acquisition, Counters, Flag, ScanHeader, quote
-from psstream.sequence.by_card import ByCard
-from psstream.sequence.by_file import ByFile
-from psstream.sequence.card import N_DIGITS, OPENING, Card
-from psstream.sequence.folder import HASH_PARAMETER, SequenceFile, find_sequence, passed_over, stated_hash
-from psstream.sequence.labelling import Arrival, Described, Doubt, relabelled
+from psstream.sequence.read.by_file import ByFile
+from psstream.sequence.read.by_labels import ByCard
+from psstream.sequence.read.labelling import Arrival, Described, Doubt, relabelled
+from psstream.sequence.read.lookup import (
+    HASH_PARAMETER,
+    SequenceFile,
+    find_sequence,
+    passed_over,
+    stated_hash,
+)
+from psstream.sequence.read.protocol_labels import N_DIGITS, OPENING, Card
 
 _MOST_NOISE_BYTES = 128 << 20
 _MOST_NOISE_READOUTS = 16384

@@ -1,0 +1,1 @@
+"""Reading a scan by the Pulseq file that was played."""

@@ -1,0 +1,1 @@
+"""Writing psstream's own Pulseq sequence."""
