@@ -58,6 +58,9 @@ def run(arguments: argparse.Namespace) -> int:
             "emitter": "raw",
             "injector": arguments.injector,
             "can_process_adjustment_data": True,
+            # Whitening, the noise level and coil compression all need the samples as they were received.
+            "require_readout_filter_off": True,
+            "channel_compression": {"require_state": "off"},
             "can_use_gpu": False,
             "min_required_memory": 4096,
             "min_count_required_cpu_cores": 2,
@@ -86,7 +89,9 @@ def _general(arguments: argparse.Namespace) -> dict[str, Any]:
             "production_identifier": psstream.__version__,
             "manufacture_date": f"{datetime.date.today():%Y/%m/%d}",
             "safety_advices": "Research software. Not a medical device, and not for diagnosis.",
-            "special_operating_instructions": "Needs a 2-D Cartesian, radial or spiral real-time sequence.",
+            # The schema has no key for oversampling and forbids others, so only the operator can be asked.
+            "special_operating_instructions": "Needs a 2-D Cartesian, radial or spiral real-time sequence, "
+            "and readouts that keep their oversampling.",
             "additional_relevant_information": "",
             **{name: getattr(arguments, name) for name in _MAKER_FIELDS},
         },

@@ -85,3 +85,11 @@ def test_the_label_offers_what_an_operator_changes(monkeypatch, capsys):
     assert list(fields) == ["config", *usual]
     assert fields["rank"]["default"] == "auto"
     assert list(fields_of(make_label(capsys, "--set=tick=1"))) == ["config", *usual[:-1], "tick"]
+
+
+def test_the_label_asks_for_the_samples_as_they_were_received(monkeypatch, capsys):
+    declare(monkeypatch)
+    document = make_label(capsys)
+    assert document["reconstruction"]["require_readout_filter_off"] is True
+    assert document["reconstruction"]["channel_compression"] == {"require_state": "off"}
+    assert "oversampling" in document["general"]["regulatory_information"]["special_operating_instructions"]
