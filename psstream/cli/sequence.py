@@ -13,12 +13,13 @@ import numpy as np
 
 from psstream.cli.common import add_output, matrix_size, outputs_for, progress_bar, warn
 from psstream.sequence.read.lookup import open_sequence
+from psstream.sequence.write.acoustics import MOST_SHARE, PRISMA, parse_bands
 from psstream.sequence.write.converter import extended_map, extended_stylesheet
+from psstream.sequence.write.hardware import Hardware, read_hardware
 from psstream.sequence.write.protocol import Protocol, Scanner
 
 if TYPE_CHECKING:
     from psstream.sequence.write.building import Built
-    from psstream.sequence.write.stimulation import Hardware
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -34,6 +35,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="ASC",
         help="Siemens' gradient hardware file, to check nerve stimulation and acoustic resonances",
+    )
+    parser.add_argument(
+        "--bands",
+        metavar="LOW-HIGH,...",
+        help="the site's forbidden acoustic bands in Hz, or none; a sequence that breaks them is refused "
+        f"(default: the hardware file's; else on Siemens a Prisma's, {','.join(map(str, PRISMA))}, "
+        "which only warn)",
     )
     parser.add_argument(
         "--converter",
@@ -76,15 +84,18 @@ def run(arguments: argparse.Namespace) -> int:
     scanner = Scanner(**{option.name: given[option.name] for option in fields(Scanner)})
     if arguments.plot and arguments.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot must end in one of {', '.join(_PICTURES)}")
+    hardware = arguments.hardware and read_hardware(arguments.hardware)
+    bands = None if arguments.bands is None else parse_bands(arguments.bands)
+    if hardware and hardware.bands:
+        bands = tuple(sorted({*hardware.bands, *(bands or ())}))
     # pypulseq takes seconds to load, which --help and a mistyped option need not wait for.
-    from psstream.sequence.write import building, drawing, stimulation
+    from psstream.sequence.write import building, drawing
 
-    hardware = arguments.hardware and stimulation.read_hardware(arguments.hardware)
     with outputs_for(arguments) as outputs:
         output = outputs.file(arguments.output)
         picture = arguments.plot and outputs.file(arguments.plot)
         with progress_bar("building") as update:
-            built = building.build(protocol, scanner, update)
+            built = building.build(protocol, scanner, update, bands)
         safety = _check_hardware(built, hardware) if hardware else "not checked; give --hardware"
         signature = built.write(output)
         if picture:
@@ -93,6 +104,11 @@ def run(arguments: argparse.Namespace) -> int:
     for name, text in (*_facts(built).items(), ("stimulation", safety), ("hash", signature)):
         print(f"  {name:<13}{text}")
     print("No scanner has run this sequence. The site's own safety checks come first.")
+    if built.acoustic_share > MOST_SHARE:
+        warn(
+            f"{built.acoustic_share:.0%} of the gradients' energy lies in a Prisma's forbidden acoustic "
+            "bands; change --tr, or give your own with --bands"
+        )
     if arguments.output.suffix != ".seq":
         warn("interpreters and --sequence-dir take only files whose names end in .seq; rename it")
     return 0
@@ -106,7 +122,8 @@ def _facts(built: "Built") -> dict[str, str]:
     readouts = (
         f"{protocol.n_lines} spokes" if protocol.is_radial else f"a navigator and {protocol.n_lines} lines"
     )
-    return {
+    bands = ", ".join(map(str, built.bands))
+    facts = {
         "image": f"{protocol.rows} × {protocol.columns} pixels of {pixel:.3g} mm, "
         f"slice {protocol.slice:g} mm",
         "TR": f"{1000 * repetition.seconds:.2f} ms, TE {1000 * repetition.echo_seconds:.2f} ms, "
@@ -117,22 +134,26 @@ def _facts(built: "Built") -> dict[str, str]:
         f"{repetition.peak_slew / gamma:.0f} T/m/s, all axes together",
         "RF": f"{field.max():.1f} µT at its peak, {math.sqrt(power):.2f} µT rms; SAR is not computed",
         "timing": "passes pypulseq's check",
+        "acoustics": f"{built.acoustic_share:.1%} of the gradients' energy lies in {bands} Hz"
+        if bands
+        else "not checked; give --bands",
     }
+    if repetition.gap:
+        facts["GE"] = (
+            f"TR includes the interpreter's {1e6 * repetition.gap:.0f} µs; "
+            "keep pislquant at 1, since noise follows the first readout"
+        )
+    return facts
 
 
-def _check_hardware(built: "Built", hardware: "Hardware") -> str:
-    from psstream.sequence.write.stimulation import peak_stimulation, resonant_harmonics
+def _check_hardware(built: "Built", hardware: Hardware) -> str:
+    from psstream.sequence.write.stimulation import peak_stimulation
 
     with progress_bar("predicting nerve stimulation") as update:
         peak = peak_stimulation(built.sequence, hardware, update)
     if not peak < 1:
         raise ValueError(
             f"the predicted nerve stimulation is {peak:.0%} of the hardware file's limit; lower --max-slew"
-        )
-    for hertz, centre, width in resonant_harmonics(built.repetition.seconds, hardware):
-        warn(
-            f"the gradients repeat at {hertz:.0f} Hz, within the forbidden acoustic band of "
-            f"{centre:g} ± {width / 2:g} Hz; change --tr"
         )
     return f"{peak:.0%} of the limit, in the worst slice plane that is not oblique"
 

@@ -36,7 +36,7 @@ def _draw_timing(built: Built, file: SequenceFile, readouts: np.ndarray, axes: n
         - repetition.pulse.delay
         - repetition.pulse.center
     )
-    length = len(readouts) * repetition.seconds
+    length = len(readouts) * (repetition.seconds - repetition.gap)
     *gradients, (seconds, field) = built.sequence.waveforms(True, [start + 1e-6, start + length - 1e-6])
     axes[0].plot(1000 * (seconds.real - start), 1e6 * np.abs(field) / HZ_PER_TESLA, color="black")
     for readout in readouts:

@@ -1,9 +1,13 @@
-"""What a sequence is to be, and what the scanner can do. The defaults are the paper's scan, played gently."""
+"""What a sequence is to be, and what the scanner can do. The defaults follow the paper's scan."""
 
 import math
 from dataclasses import dataclass, fields
 
+from psstream.sequence.interpreters import GE_GAP_SECONDS
 from psstream.sequence.options import one_of, ranged
+
+# Microseconds, for gradients, RF and ADC.
+_RASTERS = {"siemens": (10.0, 1.0, 0.1), "ge": (4.0, 2.0, 2.0)}
 
 
 def _check(options: "Protocol | Scanner") -> None:
@@ -30,7 +34,9 @@ class Protocol:
     slice: float = ranged(8.0, "slice thickness, in mm", 0.5, 50)
     flip: float | None = ranged(None, "flip angle in degrees (default 45 for bssfp, 12 for gre)", 1, 120)
     seconds: float = ranged(20.0, "length of the imaging", 0.05, 600)
-    tr: float | None = ranged(None, "TR in ms (default 3.4, or the least that the limits allow)", 1, 50)
+    tr: float | None = ranged(
+        None, "TR in ms (default the nearest to 3.4 that the limits and bands allow)", 1, 50
+    )
     bandwidth: float = ranged(830.0, "receiver bandwidth, in Hz a pixel", 50, 5000)
     lines_per_frame: int | None = ranged(
         None, "imaging readouts in a frame (default 3 after the navigator, or 13 spokes)", 1, 63
@@ -80,15 +86,35 @@ class Protocol:
 class Scanner:
     """The hardware's limits. Those of the gradients hold for the sum of the axes, so in any slice plane."""
 
+    vendor: str = one_of("whose interpreter plays the file", "siemens", "ge")
     max_gradient: float = ranged(25.0, "gradient strength, in mT/m", 1, 1000)
     max_slew: float = ranged(100.0, "slew rate, in T/m/s", 1, 10_000)
     max_b1: float = ranged(12.0, "peak RF field, in µT", 0.5, 200)
     rf_dead_time: float = ranged(100.0, "µs before a pulse", 0, 1000)
     rf_ringdown: float = ranged(60.0, "µs after a pulse", 0, 1000)
     adc_dead_time: float = ranged(40.0, "µs before and after a readout", 0, 1000)
-    gradient_raster: float = ranged(10.0, "µs; GE has 4", 1, 100)
-    rf_raster: float = ranged(1.0, "µs; GE has 2", 0.1, 10)
-    adc_raster: float = ranged(0.1, "µs; GE has 2", 0.001, 10)
+    gradient_raster: float | None = ranged(None, "µs (default 10, or 4 for GE)", 1, 100)
+    rf_raster: float | None = ranged(None, "µs (default 1, or 2 for GE)", 0.1, 10)
+    adc_raster: float | None = ranged(None, "µs (default 0.1, or 2 for GE)", 0.001, 10)
 
     def __post_init__(self) -> None:
         _check(self)
+        # GE's MAGNUS can sample on whole microseconds.
+        for name, raster, step in zip(("gradient", "rf", "adc"), self.rasters, (4, 2, 1), strict=True):
+            if self.is_ge and raster % step:
+                raise ValueError(f"for GE, {name}-raster must be a multiple of {step} µs, not {raster:g}")
+
+    @property
+    def is_ge(self) -> bool:
+        return self.vendor == "ge"
+
+    @property
+    def rasters(self) -> tuple[float, ...]:
+        """Microseconds, for gradients, RF and ADC."""
+        given = (self.gradient_raster, self.rf_raster, self.adc_raster)
+        return tuple(own or usual for own, usual in zip(given, _RASTERS[self.vendor], strict=True))
+
+    @property
+    def gap(self) -> float:
+        """The seconds that the interpreter adds after each TR."""
+        return GE_GAP_SECONDS * self.is_ge

@@ -12,7 +12,7 @@ from psstream.sequence.read.protocol_labels import OVERSAMPLING
 from psstream.sequence.write.protocol import Protocol, Scanner
 
 HZ_PER_TESLA = 42.576e6
-_PAPER_TR = 3.4e-3
+PAPER_TR = 3.4e-3
 _LONGEST_TR, _LONGEST_PULSE = 50e-3, 5e-3
 # Beyond this, the dark bands of bSSFP lie under 100 Hz apart and cross any heart.
 _LONGEST_BALANCED_TR = 10e-3
@@ -21,6 +21,8 @@ _TIME_BANDWIDTH, _APODISATION = 2.0, 0.25
 _SPOILER_CYCLES = 3
 # The file rounds amplitudes to six digits, which must not take one over a limit.
 _MARGIN = 0.9999
+# GE's interpreter needs the same events in every TR, and its tools may not keep a gradient of exactly 0.
+_LEAST_HZ_PER_M = 1e-3
 
 Event = SimpleNamespace
 
@@ -31,7 +33,9 @@ class Repetition:
     Attributes
     ----------
     seconds, echo_seconds
-        TR and TE.
+        TR and TE as they are played. The file's TR is shorter by the interpreter's `gap`.
+    shortest, longest
+        The range of TRs to choose from.
     peak_gradient, peak_slew
         The largest over all axes together, in Hz/m and Hz/m/s.
     """
@@ -40,8 +44,10 @@ class Repetition:
         self._protocol, self._scanner = protocol, scanner
         self._most_gradient = _MARGIN * scanner.max_gradient * 1e-3 * HZ_PER_TESLA
         self._most_slew = _MARGIN * scanner.max_slew * HZ_PER_TESLA
+        self.gap = scanner.gap
+        gradient_raster, rf_raster, adc_raster = scanner.rasters
         # Files hold whole microseconds.
-        rasters_ns = (round(1000 * value) for value in (scanner.gradient_raster, scanner.rf_raster, 1))
+        rasters_ns = (round(1000 * value) for value in (gradient_raster, rf_raster, 1))
         self._tick = math.lcm(*rasters_ns) * 1e-9
         if self._tick > 200e-6:
             raise ValueError("gradient-raster and rf-raster have no common multiple under 200 µs")
@@ -53,10 +59,10 @@ class Repetition:
             rf_dead_time=scanner.rf_dead_time * 1e-6,
             rf_ringdown_time=scanner.rf_ringdown * 1e-6,
             adc_dead_time=scanner.adc_dead_time * 1e-6,
-            grad_raster_time=scanner.gradient_raster * 1e-6,
-            block_duration_raster=scanner.gradient_raster * 1e-6,
-            rf_raster_time=scanner.rf_raster * 1e-6,
-            adc_raster_time=scanner.adc_raster * 1e-6,
+            grad_raster_time=gradient_raster * 1e-6,
+            block_duration_raster=gradient_raster * 1e-6,
+            rf_raster_time=rf_raster * 1e-6,
+            adc_raster_time=adc_raster * 1e-6,
             gamma=HZ_PER_TESLA,
         )
         self.peak_gradient = self.peak_slew = 0.0
@@ -64,21 +70,36 @@ class Repetition:
         self._design_readout()
         self._design_lobes()
 
+    def corners(self, direction: np.ndarray, line: float) -> tuple[np.ndarray, np.ndarray]:
+        """Give the times (corner,) and values (corner, 3) of a TR's gradients."""
+        steps, values = [], []
+        for block in ([self.select], *self.blocks(direction, line)):
+            amplitudes = {gradient.channel: gradient.amplitude for gradient in block}
+            steps += [0, block[0].rise_time, block[0].flat_time, block[0].fall_time]
+            values += [[share * amplitudes.get(axis, 0) for axis in "xyz"] for share in (0, 1, 1, 0)]
+        return np.cumsum(steps), np.array(values)
+
+    def spoiler(self) -> list[Event]:
+        """Give a block that twists the magnetisation through the slice, as gently as the rewinder can."""
+        ramp, flat = self._after
+        return self._lobes((0, 0, self._rewound), ramp, flat)
+
     def blocks(self, direction: np.ndarray, line: float) -> Iterator[list[Event]]:
         """Yield the gradients of the last three blocks, for a readout along a unit vector, `line` along y."""
         ky = np.array([0, line * 1000 / (self._protocol.fov * self._protocol.rows / self._protocol.columns)])
         before, after = direction * self._to_start + ky, direction * self._from_end - ky
         yield self._lobes((*before, self._slice_before), *self._before)
         axes = "xy" if self._protocol.is_radial else "x"
-        yield [_scaled(self._read, axis, share) for axis, share in zip(axes, direction, strict=False)]
+        yield [self._reading(axis, share) for axis, share in zip(axes, direction, strict=False)]
         yield self._lobes((*after, self._slice_after), *self._after)
 
-    def _up(self, seconds: float) -> float:
+    def on_raster(self, seconds: float) -> float:
+        """Round a time up to one that gradients, pulses and the file can all hold."""
         return math.ceil(seconds / self._tick - 1e-6) * self._tick
 
     def _plateau(self, axis: str, amplitude: float, flat: float, least_ramp: float) -> Event:
         """Make a trapezoid whose ramps last through the dead times, which costs no time and slews less."""
-        ramp = self._up(max(amplitude / self._most_slew, least_ramp))
+        ramp = self.on_raster(max(amplitude / self._most_slew, least_ramp))
         self._note(amplitude, ramp)
         return pp.make_trapezoid(
             axis, amplitude=amplitude, flat_time=flat, rise_time=ramp, fall_time=ramp, system=self.system
@@ -102,7 +123,7 @@ class Repetition:
                 use="excitation",
             )
 
-        trial, dead = self._up(1e-3), self.system.rf_dead_time
+        trial, dead = self.on_raster(1e-3), self.system.rf_dead_time
         peak = np.abs(pulse(trial, dead).signal).max()
         needs = {
             f"max-b1 of {scanner.max_b1:g} µT": trial
@@ -118,7 +139,7 @@ class Repetition:
                 f"under {limit}, {protocol.flip_degrees:g}° in a slice of {protocol.slice:g} mm takes "
                 f"a pulse of {1000 * seconds:.1f} ms, over the longest of {1000 * _LONGEST_PULSE:g} ms"
             )
-        seconds = self._up(max(seconds, _SHORTEST_PULSE))
+        seconds = self.on_raster(max(seconds, _SHORTEST_PULSE))
         amplitude = _TIME_BANDWIDTH / seconds / thickness
         self.select = self._plateau("z", amplitude, seconds, max(dead, self.system.rf_ringdown_time))
         self.pulse = pulse(seconds, max(self.select.rise_time, dead))
@@ -136,7 +157,7 @@ class Repetition:
                 f"need {1000 * amplitude / HZ_PER_TESLA:.1f} mT/m, over max-gradient of "
                 f"{self._scanner.max_gradient:g} mT/m; lower bandwidth or matrix, or enlarge fov"
             )
-        self._read = self._plateau("x", amplitude, self._up(n_samples * dwell), system.adc_dead_time)
+        self._read = self._plateau("x", amplitude, self.on_raster(n_samples * dwell), system.adc_dead_time)
         ramp = self._read.rise_time
         self.adc = pp.make_adc(n_samples, dwell=dwell, delay=max(ramp, system.adc_dead_time), system=system)
         self.read_seconds = 2 * ramp + self._read.flat_time
@@ -157,28 +178,32 @@ class Repetition:
             areas = (max(areas), max(areas))
         before, after = (self._shortest(area) for area in areas)
         excitation = pp.calc_duration(self.select)
-        shortest = excitation + before + self.read_seconds + after
+        # In bSSFP the echo lies midway between the pulses, so the gap after a TR needs its match before it.
+        before += self._tick * round(self.gap / self._tick) * protocol.is_balanced
+        self.shortest = shortest = excitation + before + self.read_seconds + after + self.gap
+        self.longest = _LONGEST_BALANCED_TR if protocol.is_balanced else _LONGEST_TR
         limits = f"max-gradient of {scanner.max_gradient:g} mT/m and max-slew of {scanner.max_slew:g} T/m/s"
         needs = (
             f"under {limits}, and bandwidth {protocol.bandwidth:g}, TR is at least {1000 * shortest:.2f} ms"
         )
-        self.seconds = self._up(protocol.tr / 1000 if protocol.tr else max(_PAPER_TR, shortest))
+        wanted = protocol.tr / 1000 if protocol.tr else max(PAPER_TR, shortest)
+        self.seconds = self.on_raster(wanted - self.gap) + self.gap
         if self.seconds < shortest - 1e-9:
             raise ValueError(f"a TR of {protocol.tr:g} ms cannot be met: {needs}")
-        if not protocol.tr and shortest > (
-            most := _LONGEST_BALANCED_TR if protocol.is_balanced else _LONGEST_TR
-        ):
+        if not protocol.tr and shortest > self.longest:
             raise ValueError(
-                f"{needs}, over the {1000 * most:g} ms that {protocol.contrast} is given unless tr says so"
+                f"{needs}, over the {1000 * self.longest:g} ms that {protocol.contrast} is given "
+                "unless tr says so"
             )
         before += self._tick * (round((self.seconds - shortest) / self._tick) // 2)
-        after = self.seconds - excitation - before - self.read_seconds
+        after = self.seconds - excitation - before - self.read_seconds - self.gap
+        self._rewound = areas[1]
         self._before, self._after = self._gentlest(areas[0], before), self._gentlest(areas[1], after)
         self.echo_seconds = excitation / 2 + before + self._to_echo
 
     def _shortest(self, area: float) -> float:
-        ramp = self._up(min(math.sqrt(area / self._most_slew), self._most_gradient / self._most_slew))
-        return ramp + max(ramp, self._up(area / min(self._most_gradient, self._most_slew * ramp)))
+        ramp = self.on_raster(min(math.sqrt(area / self._most_slew), self._most_gradient / self._most_slew))
+        return ramp + max(ramp, self.on_raster(area / min(self._most_gradient, self._most_slew * ramp)))
 
     def _gentlest(self, area: float, seconds: float) -> tuple[float, float]:
         """Give the ramp and plateau of the lobe of this length that slews least."""
@@ -188,11 +213,10 @@ class Repetition:
         return ramp, max(0.0, seconds - 2 * ramp)
 
     def _lobes(self, areas: tuple[float, ...], ramp: float, flat: float) -> list[Event]:
-        # A lobe of area 0 stays, since GE's interpreter needs the same events in every TR.
         return [
             pp.make_trapezoid(
                 axis,
-                amplitude=float(area) / (ramp + flat),
+                amplitude=self._kept(area / (ramp + flat)),
                 flat_time=flat,
                 rise_time=ramp,
                 fall_time=ramp,
@@ -201,8 +225,12 @@ class Repetition:
             for axis, area in zip("xyz", areas, strict=True)
         ]
 
+    def _reading(self, axis: str, share: float) -> Event:
+        amplitude = self._read.amplitude
+        scaled = copy(pp.scale_grad(self._read, self._kept(share * amplitude) / amplitude))
+        scaled.channel = axis
+        return scaled
 
-def _scaled(gradient: Event, axis: str, share: float) -> Event:
-    scaled = copy(pp.scale_grad(gradient, float(share)))
-    scaled.channel = axis
-    return scaled
+    def _kept(self, amplitude: float) -> float:
+        is_lost = self._scanner.is_ge and abs(amplitude) < _LEAST_HZ_PER_M
+        return _LEAST_HZ_PER_M if is_lost else float(amplitude)

@@ -1,0 +1,6 @@
+"""What is known of the vendors' Pulseq interpreters, for both writing and reading."""
+
+GE_GAP_SECONDS = 117e-6
+"""GE's interpreter waits this long after each segment, which starts at a label TRID (HarmonizedMRI/pge2)."""
+GE_GAIN_DEFINITION = "pislquant"
+"""How many readouts GE's interpreter sets its gain from. A file that defines it was written for GE."""
