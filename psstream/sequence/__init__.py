@@ -1,6 +1,4 @@
-"""Pulseq files: writing psstream's own, and reading a scan by any 2-D one.
+"""Pulseq files: `write` makes psstream's own, and `read` describes a scan by any 2-D one.
 
-`protocol`, `order`, `repetition`, `writing` and `stimulation` make a file. Only the last three import
-pypulseq, which takes seconds to load. `parsing`, `timeline` and `layout` say what a file acquires, and
-`reader` puts that into a scan's header and readouts.
+Only `write` imports pypulseq, which takes seconds to load.
 """

@@ -10,7 +10,7 @@ import pytest
 from psstream.cli.main import main
 from psstream.mrd import Flag
 from psstream.sequence.read.lookup import open_sequence
-from psstream.sequence.read.protocol_labels import N_DIGITS, Card
+from psstream.sequence.read.protocol_labels import N_DIGITS, LabelledProtocol
 from psstream.sequence.write.building import build
 from psstream.sequence.write.order import line_order
 from psstream.sequence.write.protocol import Protocol, Scanner
@@ -45,7 +45,9 @@ def test_pypulseq_reads_each_variant_back_as_we_do(own, trajectory, contrast):
     net = np.diff(timeline.pulses.moment, axis=0)
     np.testing.assert_allclose(net, np.broadcast_to([0, 0, 375 * (contrast == "gre")], net.shape), atol=0.01)
     assert (file.layout.flags[:N_DIGITS] == Flag.NOISE).all()
-    assert Card.read(labels["LIN"][:N_DIGITS].tolist()).encoding.recon == file.layout.encoding.recon
+    assert (
+        LabelledProtocol.read(labels["LIN"][:N_DIGITS].tolist()).encoding.recon == file.layout.encoding.recon
+    )
 
 
 @pytest.mark.parametrize(("trajectory", "contrast"), VARIANTS)

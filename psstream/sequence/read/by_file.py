@@ -1,140 +1,228 @@
-"""Reads a scan by a Pulseq file: gives its readouts the file's labels, and checks that the two agree."""
+"""Reads a scan by a Pulseq file: states the file's facts, labels the readouts, and checks the two agree."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
-from psstream.mrd import Acquisition, Counters, Flag, ScanHeader
+from psstream.acquisition.facts import Remark
+from psstream.acquisition.fields import entries_for
+from psstream.acquisition.geometry import is_siemens
+from psstream.mrd import Acquisition, AcquisitionHeader, Counters, Flag, ScanHeader
+from psstream.sequence.interpreters import GE_GAIN_DEFINITION
 from psstream.sequence.read.agreement import disagreement, has_echo
-from psstream.sequence.read.counting import COUNTER_RANGE, SCANNERS_OWN, TICKS_MS, Count, mismatch
-from psstream.sequence.read.labelling import Arrival, Described, Doubt, describe, relabelled
+from psstream.sequence.read.alignment import COUNTER_RANGE, Aligned, Aligner, fitting_tick, mismatch
+from psstream.sequence.read.labelling import Arrival, Described, Event, describe, relabelled, segment_gap
 from psstream.sequence.read.lookup import SequenceFile
 
 # So many readouts are checked at a time. The first ones wait for it, so that a wrong file makes no image.
 _BATCH, _FIRST_SECONDS, _FEWEST_FIRST = 192, 0.6, 64
 _MOST_BATCH_BYTES = 128 << 20
-_FEWEST_TIMED = 8
+# Fewer readouts, or ticks, say nothing of the timing. A scanner's clock may be off by the share.
+_FEWEST_TIMED, _CLOCK_SLACK = 8, 0.01
 
 
 class ByFile:
-    """Gives readouts the file's roles, lines, counters and trajectory.
+    """Gives readouts the file's roles, lines, counters, dwell times and trajectory.
 
     Parameters
     ----------
     source
         How the file was chosen.
     is_proven
-        The header has the file's hash, so labels, dwell times and stamps that disagree are simply wrong.
-    n_noise
-        Readouts with the noise flag that came first, and are not passed to `add`.
+        The header has the file's hash, so labels and stamps that disagree are simply wrong.
     keep_frames
         Whether to mark frames by counters, where there is no navigator.
     """
 
     def __init__(
-        self,
-        header: ScanHeader,
-        file: SequenceFile,
-        source: str,
-        is_proven: bool,
-        n_noise: int,
-        keep_frames: bool,
+        self, header: ScanHeader, file: SequenceFile, source: str, is_proven: bool, keep_frames: bool
     ) -> None:
         self._header, self._file, self._source, self._is_proven = header, file, source, is_proven
-        self._timeline, self._layout = file.timeline, file.layout
-        self._keep_frames = keep_frames and not file.layout.is_navigated
-        self._n_opening = int((self._layout.flags & Flag.NOISE == 0).argmax())
-        self._has_had_noise = (
-            n_noise >= self._n_opening and self._timeline.labels["NOISE"][: self._n_opening].all()
-        )
-        since = self._timeline.seconds[self._n_opening :] - self._timeline.seconds[self._n_opening]
+        timeline, layout = self._timeline, self._layout = file.timeline, file.layout
+        self._keep_frames = keep_frames and not layout.is_navigated
+        self._gap = segment_gap(header, GE_GAIN_DEFINITION in timeline.definitions)
+        self._seconds = timeline.seconds + self._gap * timeline.segment
+        self._n_opening = int(layout.has_signal.argmax())
+        since = self._seconds[self._n_opening :] - self._seconds[self._n_opening]
         self._n_first = self._n_opening + int(
             np.clip(since.searchsorted(_FIRST_SECONDS), _FEWEST_FIRST, _BATCH)
         )
-        space = self._layout.encoding.recon
+        repeats = timeline.labels["REP"][layout.has_signal & (timeline.labels["ONCE"] == 0)]
+        self._frames_in_run = int(np.ptp(repeats)) + 1 if layout.frames is not None and len(repeats) else 0
+        space = layout.encoding.recon
         self._extent_m, self._matrix = np.array(space.field_of_view_mm[:2]) / 1000, np.array(space.matrix[:2])
-        self._is_cartesian = self._layout.encoding.trajectory == "cartesian"
+        self._is_cartesian = layout.encoding.trajectory == "cartesian"
         self._lines: dict[tuple[int, int, int], np.ndarray] = {}
-        self._held: list[Arrival] | None = []
+        self._centre: np.ndarray | None = None
+        self._shifts: dict[int, np.ndarray] = {}
+        self._held: list[Arrival] = []
+        self._n_flagged = self._n_bytes = 0
         self._batch: list[tuple[int, np.ndarray, np.ndarray]] = []
-        self._n_bytes = 0
-        self._count = Count(file)
-        self._own_frames = self._has_agreed = False
+        self._aligner: Aligner | None = None
+        self._own_frames = self._has_agreed = self._has_own_places = False
 
-    def describe(self) -> Described:
-        """Give the true header."""
-        layout, file = self._layout, self._file
-        described = describe(
-            self._header, file.name, self._source, layout.encoding, layout.repetition_ms, layout.spacing_ms
-        )
-        n_navigators = np.count_nonzero(layout.flags & Flag.NAVIGATION)
-        n_noise = np.count_nonzero(layout.flags & Flag.NOISE)
-        counts = f"of its {len(file.timeline)} readouts, {n_noise} are noise and {n_navigators} navigators"
-        return replace(described, evidence=(*described.evidence, counts))
+    def begin(self, opening: list[Arrival]) -> Iterator[Event]:
+        """Take the readouts up to the last that is known to be noise. They wait for the first check."""
+        self._held, self._n_flagged = opening, len(opening)
+        yield from ()
 
-    def add(self, arrival: Arrival) -> Iterator[Arrival | Doubt]:
+    def add(self, arrival: Arrival) -> Iterator[Event]:
         """Take the next readout."""
-        if self._held is None:
-            yield from self._follow(arrival)
+        if self._aligner:
+            yield from self._labelled(self._aligner.add(arrival))
             if len(self._batch) >= _BATCH or self._n_bytes > _MOST_BATCH_BYTES:
                 self._check_batch()
             return
         self._held.append(arrival)
         self._n_bytes += arrival.acquisition.data.nbytes
-        if len(self._held) >= self._n_first or self._n_bytes > _MOST_BATCH_BYTES:
-            yield from self._begin()
+        if len(self._held) - self._n_flagged >= self._n_first or self._n_bytes > _MOST_BATCH_BYTES:
+            yield from self._start()
 
-    def finish(self) -> Iterator[Arrival | Doubt]:
-        """Yield what is held, and tell of a scan that is shorter than the file."""
-        yield from self._begin()
-        if self._layout.has_signal[self._count.next :].any():
-            yield Doubt(
-                f"the scan ended after {self._count.next} readouts, "
-                f"and {self._file.name} has {len(self._timeline)}; "
-                "if it was not stopped early, check that this is the file that was played"
-            )
+    def finish(self) -> Iterator[Event]:
+        """Yield what is held."""
+        if not self._aligner:
+            yield from self._start()
+        if self._aligner:
+            yield from self._labelled(self._aligner.finish())
 
-    def _begin(self) -> Iterator[Arrival | Doubt]:
-        held, self._held = self._held, None
-        if not held:
-            return
-        # The file's noise readouts may have come with their flag, or without, or been left out.
-        if self._has_had_noise or has_echo([one.acquisition.data for one in held[: self._n_opening]]):
-            self._count.next = self._n_opening
-        self._own_frames = self._layout.frames is None and _counts_frames(
-            held[self._n_opening - self._count.next :]
+    def _start(self) -> Iterator[Event]:
+        held, self._held = self._held, []
+        n_scanners, first = self._find_start(held)
+        self._aligner = Aligner(self._file, self._seconds, first)
+        aligned = [event for arrival in held[n_scanners:] for event in self._aligner.add(arrival)]
+        own = [
+            (one.number, one.arrival.acquisition.header)
+            for one in aligned
+            if isinstance(one, Aligned) and one.number is not None and not one.run
+            if self._layout.has_signal[one.number]
+        ]
+        self._own_frames = self._layout.frames is None and _counts_frames([header for _, header in own])
+        slices = self._header.encodings[0].limits.get("slice")
+        self._has_own_places = len({header.position for _, header in own}) > 1 or bool(
+            slices and slices.maximum > slices.minimum
         )
-        events = [event for arrival in held for event in self._follow(arrival)]
-        numbers = [number for number, *_ in self._batch]
+        events = list(self._labelled(aligned))
         self._check_batch()
         self._has_agreed = True
-        yield from map(Doubt, self._layout.doubts)
-        if not self._is_proven and len(numbers) > _FEWEST_TIMED:
-            signal = [one.acquisition for one in events if isinstance(one, Arrival) and _has_signal(one)]
-            doubts = list(self._timing_doubts(signal, numbers))
-            # A converter may get one of dwell time and stamps wrong, but hardly both.
-            if len(doubts) > 1:
-                raise mismatch(self._file, ", and ".join(doubts))
-            yield from map(Doubt, doubts)
+        yield from self._described(
+            np.array([number for number, _ in own], int), [header.acquisition_time_stamp for _, header in own]
+        )
+        yield from (Remark("warning", doubt) for doubt in self._layout.doubts)
+        yield from held[:n_scanners]
         yield from events
 
-    def _follow(self, arrival: Arrival) -> Iterator[Arrival | Doubt]:
-        expected = self._count.next
-        number = self._count.place(arrival.acquisition)
-        if number is not None and number > expected:
-            yield Doubt(
-                "readouts are missing from the stream, by its scan counter; the rest keep their places, "
-                "but check the link to the scanner"
-            )
-        yield arrival if number is None else self._labelled(arrival, number)
+    def _find_start(self, held: Sequence[Arrival]) -> tuple[int, int]:
+        """Count the scanner's own readouts ahead of the file's, and give the number of the file's first.
 
-    def _labelled(self, arrival: Arrival, number: int) -> Arrival:
-        layout, labels = self._layout, self._timeline.labels
+        The file's opening noise may have come with its flag, or without, or been left out.
+        """
+        n_opening, n_flagged = self._n_opening, self._n_flagged
+        labelled = np.flatnonzero(self._timeline.labels["NOISE"][:n_opening])
+        lengths = self._timeline.n_samples[: labelled.max(initial=-1) + 1]
+        # Counted in samples, since the noise may have been cut into pieces too.
+        came = np.cumsum([one.acquisition.data.shape[1] for one in reversed(held[:n_flagged])])
+        if len(lengths) and lengths.sum() in came and came[0] <= lengths[-1]:
+            return n_flagged - 1 - int(came.searchsorted(lengths.sum())), 0
+        following = [one.acquisition.data for one in held[n_flagged : n_flagged + n_opening]]
+        is_all_noise = (self._layout.flags[:n_opening] & Flag.NOISE).all()
+        # Readouts that encode nothing may still have an echo, but a converter has no cause to leave them out.
+        was_left_out = has_echo(following) and (is_all_noise or len(lengths) == n_opening)
+        return n_flagged, n_opening if was_left_out else 0
+
+    def _described(self, numbers: np.ndarray, stamps: list[int]) -> Iterator[Described | Remark]:
+        """Describe the scan, given the numbers and time stamps of its first readouts with signal."""
+        layout, timeline = self._layout, self._timeline
+        own = np.flatnonzero(layout.has_signal)
+        tick, is_at_odds = self._tick(numbers, stamps)
+        if is_at_odds and len(numbers):
+            # Triggers and the console's delays leave the stretches between them as the file has them.
+            is_longest = timeline.stretch[numbers] == np.bincount(timeline.stretch[numbers]).argmax()
+            tick, is_wrong = self._tick(numbers[is_longest], np.array(stamps)[is_longest].tolist())
+        else:
+            is_wrong = False
+        pulses, firsts = np.unique(timeline.pulse[own], return_index=True)
+        n_gaps = np.median(np.diff(timeline.segment[own[firsts]])) if len(pulses) > 1 else 0
+        longer = 1 + 1000 * self._gap * float(n_gaps) / layout.repetition_ms
+        timing = (longer * layout.repetition_ms, longer * layout.spacing_ms)
+        facts: dict[str, Any] = {"tick": tick}
+        if self._is_cartesian and not np.ptp(layout.centres[own]):
+            facts["centresample"] = int(layout.centres[own[0]])
+        if set(layout.slices[layout.flags & Flag.NAVIGATION != 0]) == set(layout.slices[own]):
+            facts["navigator"] = "flag"
+        is_changed = timeline.is_adjustable and is_at_odds
+        described = describe(
+            self._header,
+            self._file.name,
+            self._source,
+            layout.encoding,
+            None if is_changed else timing,
+            **facts,
+        )
+        yield replace(described, evidence=(*described.evidence, *self._evidence()))
+        if is_wrong and not self._is_proven:
+            text = f"the time stamps do not follow the timing of {self._file.name}"
+            yield Remark("warning", f"{text}; check that it is the file that was played")
+
+    def _tick(self, numbers: np.ndarray, stamps: list[int]) -> tuple[float | None, bool]:
+        """Give the stamps' unit if they follow the file, and say whether they are at odds with it."""
+        if len(numbers) < _FEWEST_TIMED or stamps[-1] - stamps[0] < _FEWEST_TIMED:
+            return None, False
+        tick = fitting_tick(stamps, self._seconds[numbers], _CLOCK_SLACK)
+        return tick, tick is None
+
+    def _evidence(self) -> Iterator[str]:
+        layout = self._layout
+        n_noise, n_navigators = (
+            np.count_nonzero(layout.flags & one) for one in (Flag.NOISE, Flag.NAVIGATION)
+        )
+        yield f"of its {len(self._timeline)} readouts, {n_noise} are noise and {n_navigators} navigators"
+        if layout.is_along_y:
+            yield "its lines are read along y, so the image's columns run along y and its rows along x"
+        if len(layout.slice_m) > 1:
+            yield f"its {len(layout.slice_m)} slices span {1000 * np.ptp(layout.slice_m):.4g} mm"
+        if self._gap:
+            yield f"GE's interpreter adds {1e6 * self._gap:.0f} µs to each segment"
+        names = sorted(set().union(*self._timeline.features.values()))
+        entries = entries_for("Pulseq", names)
+        for treatment in ("used", "harmless"):
+            if found := [
+                name for entry, own in entries.items() if entry.treatment == treatment for name in own
+            ]:
+                yield f"{treatment}: {' '.join(sorted(found))}"
+        if others := [name for name in names if not entries_for("Pulseq", [name])]:
+            yield f"{len(others)} more labels or definitions are the writer's own, and are passed over"
+
+    def _labelled(self, events: Iterable[Aligned | Remark]) -> Iterator[Event]:
+        for event in events:
+            if isinstance(event, Remark):
+                yield event
+            else:
+                yield event.arrival if event.number is None else self._label(event, event.number)
+
+    def _label(self, aligned: Aligned, number: int) -> Arrival:
+        layout, arrival = self._layout, aligned.arrival
         flags, old = int(layout.flags[number]), arrival.acquisition
-        if flags & (Flag.NOISE | Flag.DUMMY):
-            return relabelled(arrival, flags, Counters())
+        fields: dict[str, Any] = {"sample_time_us": 1e6 * float(self._timeline.dwell[number])}
+        if not layout.has_signal[number]:
+            return relabelled(arrival, flags, Counters(), **fields)
+        fields |= {"center_sample": int(layout.centres[number]), **self._plane(old.header, number)}
+        counters, path = self._counters(old.header.idx, number, aligned.run), self._path(number)
+        if flags & Flag.REVERSE:
+            fields |= {"discard_pre": old.header.discard_post, "discard_post": old.header.discard_pre}
+            arrival = Arrival(Acquisition(old.header, old.data[:, ::-1].copy()), arrival.arrived)
+        if not (self._has_agreed and self._is_proven and self._aligner and self._aligner.is_sure):
+            # A copy, since later gadgets may change the samples in place.
+            self._batch.append((number, np.array(arrival.acquisition.data, np.complex64), path))
+            self._n_bytes += old.data.nbytes
+        if self._is_cartesian:
+            return relabelled(arrival, flags & ~Flag.REVERSE, counters, **fields)
+        return relabelled(arrival, flags, counters, (path / self._matrix).astype(np.float32), **fields)
+
+    def _counters(self, sent: Counters, number: int, run: int) -> Counters:
+        layout, labels = self._layout, self._timeline.labels
         counters = Counters(
             int(layout.lines[number]),
             slice=int(layout.slices[number]),
@@ -143,24 +231,26 @@ class ByFile:
             average=int(labels["AVG"][number]) % COUNTER_RANGE,
         )
         if self._keep_frames and self._own_frames:
-            counters.repetition, counters.phase = old.header.idx.repetition, old.header.idx.phase
+            counters.repetition, counters.phase = sent.repetition, sent.phase
         elif self._keep_frames:
-            counters.repetition, counters.phase = (
-                int(labels[name][number]) % COUNTER_RANGE for name in ("REP", "PHS")
-            )
-        centre, path = int(layout.centres[number]), self._path(number)
-        if flags & Flag.REVERSE:
-            header = replace(
-                old.header, discard_pre=old.header.discard_post, discard_post=old.header.discard_pre
-            )
-            arrival = Arrival(Acquisition(header, old.data[:, ::-1].copy()), arrival.arrived)
-        if not (self._has_agreed and self._is_proven and self._count.is_sure):
-            # A copy, since later gadgets may change the samples in place.
-            self._batch.append((number, np.array(arrival.acquisition.data, np.complex64), path))
-            self._n_bytes += old.data.nbytes
-        if self._is_cartesian:
-            return relabelled(arrival, flags & ~Flag.REVERSE, counters, centre)
-        return relabelled(arrival, flags, counters, centre, (path / self._matrix).astype(np.float32))
+            counters.repetition = (int(labels["REP"][number]) + run * self._frames_in_run) % COUNTER_RANGE
+            counters.phase = int(layout.phases[number]) % COUNTER_RANGE
+        return counters
+
+    def _plane(self, sent: AcquisitionHeader, number: int) -> dict[str, Any]:
+        """Give the fields that place a readout, where the console's are not the file's."""
+        layout, fields = self._layout, {}
+        if layout.is_along_y:
+            fields = {"read_dir": sent.phase_dir, "phase_dir": sent.read_dir}
+        index = int(layout.slices[number])
+        if self._has_own_places or not layout.slice_m.any():
+            return fields
+        if index not in self._shifts:
+            self._centre = np.array(sent.position) if self._centre is None else self._centre
+            # Siemens' interpreter negates z too.
+            along = 1000 * layout.slice_m[index] * (-1 if is_siemens(self._header.system_vendor) else 1)
+            self._shifts[index] = self._centre + along * np.array(sent.slice_dir) - sent.position
+        return {**fields, "position": tuple((sent.position + self._shifts[index]).tolist())}
 
     def _path(self, number: int) -> np.ndarray:
         """Give a readout's path (sample, 2) in cycles over the field of view, a reversed line turned back."""
@@ -169,8 +259,8 @@ class ByFile:
             return self._timeline.positions(number)[:, :2] * self._extent_m
         key = (layout.lines[number], layout.centres[number], self._timeline.n_samples[number])
         if key not in self._lines:
-            path = self._timeline.positions(number)[:, :2] * self._extent_m
-            self._lines[key] = path[::-1] if layout.flags[number] & Flag.REVERSE else path
+            path = self._timeline.positions(number)[:, [1, 0] if layout.is_along_y else [0, 1]]
+            self._lines[key] = (path[::-1] if layout.flags[number] & Flag.REVERSE else path) * self._extent_m
         return self._lines[key]
 
     def _check_batch(self) -> None:
@@ -186,26 +276,12 @@ class ByFile:
             if why := disagreement(samples, paths, layout.flags[list(numbers)] & Flag.NAVIGATION != 0):
                 raise mismatch(self._file, f"{why}, from readout {numbers[0]} on")
 
-    def _timing_doubts(self, readouts: list[Acquisition], numbers: list[int]) -> Iterator[str]:
-        timeline, name = self._timeline, self._file.name
-        first, last = readouts[0].header, readouts[-1].header
-        dwell_us = 1e6 * timeline.dwell[numbers[0]]
-        if first.sample_time_us > 0 and abs(first.sample_time_us / dwell_us - 1) > 0.01:
-            yield f"a sample takes {first.sample_time_us:.4g} µs, but {dwell_us:.4g} µs in {name}"
-        ticks = last.acquisition_time_stamp - first.acquisition_time_stamp
-        expected_ms = 1000 * (timeline.seconds[numbers[-1]] - timeline.seconds[numbers[0]])
-        if ticks > 0 and not any(
-            abs(ticks * tick - expected_ms) <= tick + 0.01 * expected_ms for tick in TICKS_MS
-        ):
-            yield f"the time stamps do not follow the timing of {name}"
 
+def _counts_frames(headers: Sequence[AcquisitionHeader]) -> bool:
+    """Say whether the stream's own counters step on evenly, and so can mark what the file does not.
 
-def _has_signal(arrival: Arrival) -> bool:
-    return bool(arrival.acquisition.data.size) and not arrival.acquisition.header.flags & SCANNERS_OWN
-
-
-def _counts_frames(arrivals: list[Arrival]) -> bool:
-    """Say whether the stream's own counters step on evenly, and so can mark what the file does not."""
-    counters = [(one.acquisition.header.idx.repetition, one.acquisition.header.idx.phase) for one in arrivals]
+    They must do so within one run, since the console's count of its runs marks no frames.
+    """
+    counters = [(header.idx.repetition, header.idx.phase) for header in headers]
     lengths = [len(list(run)) for _, run in groupby(counters)]
-    return len(lengths) == len(set(counters)) and len(set(lengths[1:-1])) <= 1 and lengths[:1] != [1]
+    return 1 < len(lengths) == len(set(counters)) and len(set(lengths[1:-1])) <= 1 and lengths[0] != 1

@@ -1,24 +1,25 @@
-"""The image that a file encodes, and what each of its readouts is for.
+"""The image that a file encodes, and where in it each readout belongs.
 
-Geometry and navigators come from the gradients, so that a file with no labels, or wrong ones, still works.
-Labels only add what gradients cannot say: frames without a navigator, calibration lines, sets and averages.
+Geometry comes from the gradients, so that a file with no labels, or wrong ones, still works.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from psstream.mrd import Encoding, Flag, Limit, Space
-from psstream.sequence.read.timeline import Timeline
+from psstream.sequence.read import roles
+from psstream.sequence.read.support import check_supported, doubts_about
+from psstream.sequence.read.timeline import SAME_PATH_PER_M, Timeline
 
 _LARGEST_MATRIX = 2048
 # In steps of the grid: how far a sample may lie from its place.
 _ON_GRID = 0.1
-_SAME_PATH_PER_M = 0.05
-_LONGEST_PERIOD, _MOST_NAVIGATORS, _FEWEST_FRAMES = 64, 4, 4
 _MOST_PATHS_MEASURED = 256
-_MOST_KZ_PER_M = 2.0
+# A pulse's spectrum gives the slice's thickness only to within these factors: half a pulse doubles it.
+_DOUBT_ALONE, _DOUBT_IN_STACK = 3.0, 1.25
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,16 @@ class Layout:
     lines, centres
         The line, and the sample at k = 0 once a reversed readout is turned back. Off a grid, lines are the
         file's labels, and a centre is the landmark nearest to k = 0.
+    is_along_y
+        The lines are read along y. The image's columns then run along the file's y, and its rows along x.
+    slice_m
+        Where each slice lies along the file's z.
+    phases
+        The label PHS or, for a segmented cine without it, the heart phase.
     frames
         From 0; None if nothing in the file marks them.
-    spacing_ms
-        The usual time from one readout to the next.
+    repetition_ms, spacing_ms
+        The usual time from one pulse to the next, and from one readout to the next.
     doubts
         What had to be guessed.
     """
@@ -44,14 +51,17 @@ class Layout:
     flags: np.ndarray
     lines: np.ndarray
     centres: np.ndarray
+    is_along_y: bool
     slices: np.ndarray
+    slice_m: np.ndarray
     contrasts: np.ndarray
+    phases: np.ndarray
     frames: np.ndarray | None
     repetition_ms: float
     spacing_ms: float
     doubts: tuple[str, ...]
 
-    @property
+    @cached_property
     def has_signal(self) -> np.ndarray:
         """Which readouts belong to an image."""
         return self.flags & (Flag.NOISE | Flag.DUMMY) == 0
@@ -63,53 +73,55 @@ class Layout:
 
 def lay_out(timeline: Timeline) -> Layout:
     """Work out the layout, or raise `ValueError` for a file that is not 2-D gradient-echo imaging."""
-    labels, pulses = timeline.labels, timeline.pulses
-    moves = np.ptp(timeline.landmarks[..., :2], axis=1).max(axis=1) > _SAME_PATH_PER_M
-    is_noise = (timeline.pulse < 0) | (~moves & (labels["NOISE"] != 0))
-    own = np.flatnonzero(moves & ~is_noise)
-    if not len(own):
-        raise ValueError("none of its readouts follows a pulse and crosses k-space along x or y")
-    if pulses.refocuses[timeline.pulse[own]].any():
-        raise ValueError("it has spin echoes, which are not supported")
-    if np.ptp(timeline.landmarks[own, :, 2]) > _MOST_KZ_PER_M:
-        raise ValueError("its readouts differ in kz: only 2-D scans in the plane of x and y are supported")
-    flags = np.where(is_noise, Flag.NOISE, np.where(moves, 0, Flag.DUMMY))
+    flags = roles.set_aside(timeline)
+    own = np.flatnonzero(flags == 0)
+    check_supported(timeline, own)
     lines, centres, slices, contrasts = np.zeros((4, len(timeline)), int)
-    stated = _stated_extent(timeline.definitions)
-    if grid := _on_grid(timeline, own, stated):
+    places = np.nan_to_num(timeline.pulses.slice_m[timeline.pulse[own]])
+    _, firsts, slices[own] = np.unique(places.round(4), return_index=True, return_inverse=True)
+    stated = _stated_lengths(timeline.definitions, "FOV")
+    stated = stated if stated and all(stated[:2]) else []
+    extent, depth = (
+        (stated * 2)[:2],
+        _thickness(timeline, own, sum(stated[2:]), float(np.ptp(places[firsts]))),
+    )
+    is_along_y = bool(np.ptp(timeline.landmarks[own, :, 0], axis=1).max() < SAME_PATH_PER_M)
+    order = slice(None, None, -1 if is_along_y else 1)
+    marks = timeline.landmarks[own, :, :2][..., order]
+    if grid := _on_grid(marks, timeline.landmark_samples[own], extent[order], depth):
         encoding, lines[own], centres[own], is_reversed = grid
         flags[own[is_reversed]] |= Flag.REVERSE
     else:
-        encoding, lines[own], centres[own] = _off_grid(timeline, own, stated)
+        encoding, lines[own], centres[own] = _off_grid(timeline, own, extent, depth)
     if max(encoding.encoded.matrix) > _LARGEST_MATRIX:
         raise ValueError(
             f"its matrix of {max(encoding.encoded.matrix)} is over the limit of {_LARGEST_MATRIX}"
         )
-    places = np.nan_to_num(pulses.slice_m[timeline.pulse[own]]).round(4)
-    slices[own] = np.unique(places, return_inverse=True)[1]
-    contrasts[own] = _echoes(timeline, own, lines[own] if grid else None)
-    for key in np.unique(np.c_[slices, contrasts, labels["SET"]][own], axis=0):
-        series = own[(np.c_[slices, contrasts, labels["SET"]][own] == key).all(axis=1)]
-        calibrates = labels["REF"][series] != 0
-        if not calibrates.all():
-            both = labels["IMA"][series[calibrates]] != 0
-            flags[series[calibrates]] |= np.where(both, Flag.CALIBRATION_AND_IMAGING, Flag.CALIBRATION)
+    contrasts[own] = roles.echoes(timeline, own, lines[own] if grid else None)
+    phases, keys = timeline.labels["PHS"].copy(), np.c_[slices, contrasts, timeline.labels["SET"]][own]
+    all_series = [own[(keys == key).all(axis=1)] for key in np.unique(keys, axis=0)]
+    for series in all_series:
+        flags[series] |= roles.calibration(timeline, series)
         timed = series[flags[series] & Flag.CALIBRATION == 0]
-        flags[timed[_navigators(timeline.landmarks[timed], labels["NAV"][timed] != 0)]] |= Flag.NAVIGATION
+        flags[timed[roles.navigators(timeline, timed)]] |= Flag.NAVIGATION
+        phases[timed] = roles.heart_phases(timeline, timed)
     excited = np.unique(timeline.pulse[own])
-    repetition = _usual_step(pulses.seconds[excited]) or timeline.duration
-    doubts = ("the file defines no FOV, so the field of view is what its samples can hold",) * (not stated)
+    repetition = _usual_step(timeline.pulses.seconds[excited]) or timeline.duration
+    no_extent = ("the file defines no FOV, so the field of view is what its samples can hold",) * (not stated)
     return Layout(
         encoding,
         flags,
         lines,
         centres,
+        is_along_y and bool(grid),
         slices,
+        places[firsts],
         contrasts,
-        _frames(timeline, flags, own),
+        phases,
+        roles.frames(flags, np.c_[timeline.labels["REP"], phases], own),
         round(1000 * repetition, 6),
         round(1000 * repetition * len(excited) / len(own), 6),
-        doubts,
+        (*no_extent, *doubts_about(timeline, all_series)),
     )
 
 
@@ -117,22 +129,37 @@ def _usual_step(seconds: np.ndarray) -> float:
     return float(np.median(np.diff(seconds))) if len(seconds) > 1 else 0.0
 
 
-def _stated_extent(definitions: dict[str, list[str]]) -> tuple[float, float, float] | None:
-    """Read the field of view and the slice's thickness, in metres. Some writers give millimetres."""
+def _stated_lengths(definitions: dict[str, list[str]], name: str) -> list[float]:
+    """Read up to three lengths in metres. Some writers give millimetres."""
     try:
-        sizes = [float(word) for word in definitions.get("FOV", ())[:3]]
+        sizes = [float(word) for word in definitions.get(name, ())[:3]]
     except ValueError:
-        return None
-    if not sizes or not all(0 <= size < 1e4 for size in sizes) or not all(sizes[:2]):
-        return None
-    unit = 1e-3 if sizes[0] > 5 else 1
-    return unit * sizes[0], unit * sizes[:2][-1], unit * sum(sizes[2:])
+        return []
+    if not all(0 <= size < 1e4 for size in sizes):
+        return []
+    is_millimetres = sizes[:1] > [5 if name == "FOV" else 0.3]
+    return [size / (1000 if is_millimetres else 1) for size in sizes]
+
+
+def _thickness(timeline: Timeline, own: np.ndarray, slab: float, span: float) -> float:
+    """Give a slice's thickness in metres, or 0 if nothing tells.
+
+    The z of `FOV` should be the whole slab, from the first slice's far side to the last's. Writers also put
+    one slice there, or a number that means nothing, so the pulse has to bear it out.
+    """
+    if stated := sum(_stated_lengths(timeline.definitions, "SliceThickness")[:1]):
+        return stated
+    excited = float(np.median(timeline.pulses.thickness_m[timeline.pulse[own]]))
+    if not 0 < excited < np.inf:
+        return slab
+    nearest = min((slab - span, slab), key=lambda size: abs(size - excited))
+    doubt = _DOUBT_IN_STACK if span else _DOUBT_ALONE
+    return nearest if 1 / doubt < nearest / excited < doubt else round(excited, 4)
 
 
 def _space(columns: int, rows: int, width: float, height: float, depth: float) -> Space:
-    return Space(
-        (columns, rows, 1), (round(1000 * width, 2), round(1000 * height, 2), round(1000 * depth, 2))
-    )
+    x, y, z = (round(1000 * float(size), 2) for size in (width, height, depth))
+    return Space((int(columns), int(rows), 1), (x, y, z))
 
 
 def _size(below: int, above: int) -> int:
@@ -141,10 +168,13 @@ def _size(below: int, above: int) -> int:
 
 
 def _on_grid(
-    timeline: Timeline, own: np.ndarray, stated: tuple[float, float, float] | None
+    marks: np.ndarray, samples: np.ndarray, stated: list[float], depth: float
 ) -> tuple[Encoding, np.ndarray, np.ndarray, np.ndarray] | None:
-    """Give encoding, lines, centres and which readouts are reversed, if all are even steps along x."""
-    (kx, ky), samples = timeline.landmarks[own, :, :2].transpose(2, 0, 1), timeline.landmark_samples[own]
+    """Give encoding, lines, centres and which readouts are reversed, if all take even steps along a line.
+
+    `marks` (readout, landmark, 2) and the `stated` field of view have the readout's axis first.
+    """
+    kx, ky = marks.transpose(2, 0, 1)
     steps = (kx[:, -1] - kx[:, 0]) / np.maximum(samples[:, -1], 1)
     step = float(np.median(np.abs(steps)))
     ideal = kx[:, :1] + np.copysign(step, steps)[:, None] * samples
@@ -166,15 +196,15 @@ def _on_grid(
     # A short or random order may miss the outermost lines of a grid with square pixels.
     if 0 < (square := round(height * n_samples / width)) - n_lines <= 0.05 * square:
         n_lines = square
-    wanted = stated or (height if abs(width / height - 2) < 0.01 else width, height, 0.0)
+    wanted = stated or [height if abs(width / height - 2) < 0.01 else width, height]
     columns, rows = (
         max(1, round(size * min(1, extent / whole)))
         for size, extent, whole in ((n_samples, wanted[0], width), (n_lines, wanted[1], height))
     )
     lines = (places + n_lines // 2) % n_lines
     encoding = Encoding(
-        _space(n_samples, n_lines, width, height, wanted[2]),
-        _space(columns, rows, width * columns / n_samples, height * rows / n_lines, wanted[2]),
+        _space(n_samples, n_lines, width, height, depth),
+        _space(columns, rows, width * columns / n_samples, height * rows / n_lines, depth),
         {"kspace_encoding_step_1": _limit(lines, n_lines)},
     )
     return encoding, lines, centres, steps < 0
@@ -188,7 +218,7 @@ def _line_spacing(ky: np.ndarray, height: float | None) -> float | None:
     """Find the spacing of a grid that holds every line: the stated field of view's, or else the least."""
     distances = np.unique(ky) - ky.min()
     gaps = np.diff(distances)
-    if not (gaps := gaps[gaps > _SAME_PATH_PER_M]).size:
+    if not (gaps := gaps[gaps > SAME_PATH_PER_M]).size:
         raise ValueError("all its readouts lie on one line of k-space")
     least = distances[-1] / round(distances[-1] / np.median(gaps[gaps < 1.5 * gaps.min()]))
     for spacing in (1 / height, least) if height else (least,):
@@ -198,14 +228,14 @@ def _line_spacing(ky: np.ndarray, height: float | None) -> float | None:
 
 
 def _off_grid(
-    timeline: Timeline, own: np.ndarray, stated: tuple[float, float, float] | None
+    timeline: Timeline, own: np.ndarray, stated: list[float], depth: float
 ) -> tuple[Encoding, np.ndarray, np.ndarray]:
     """Give encoding, the file's line labels, and centres."""
     marks = timeline.landmarks[own, :, :2]
     some = own[:: math.ceil(len(own) / _MOST_PATHS_MEASURED)]
     paths = [timeline.positions(readout)[:, :2] for readout in some.tolist()]
     step = max(float(np.linalg.norm(np.diff(path, axis=0), axis=1).max()) for path in paths)
-    width, height, depth = stated or (1 / step, 1 / step, 0.0)
+    width, height = stated or [1 / step, 1 / step]
     points = np.concatenate([*paths, marks.reshape(-1, 2)])
     reach, by_axis = np.linalg.norm(points, axis=1).max(), np.abs(points).max(axis=0)
     # A few arms leave a disc's edge untouched along the axes, whereas a rectangle's corners lie beyond them.
@@ -220,47 +250,3 @@ def _off_grid(
     limits = {"kspace_encoding_step_1": Limit(0, int(lines.max()), 0)}
     encoding = Encoding(space, space, limits, "radial" if is_radial else "other")
     return encoding, lines, timeline.landmark_samples[own, nearest]
-
-
-def _echoes(timeline: Timeline, own: np.ndarray, lines: np.ndarray | None) -> np.ndarray:
-    """Number the echoes: a line that is read again after the same pulse is another contrast."""
-    pulse = timeline.pulse[own]
-    first = pulse.searchsorted(pulse)
-    if (first == np.arange(len(own))).all():
-        return np.zeros(len(own), int)
-    if lines is not None and (lines == lines[first]).all():
-        return np.arange(len(own)) - first
-    return timeline.labels["ECO"][own]
-
-
-def _navigators(landmarks: np.ndarray, labelled: np.ndarray) -> np.ndarray:
-    """Find a few paths that return at a fixed period while the rest move on, or else by the label NAV."""
-
-    def alike(ones: np.ndarray, others: np.ndarray) -> np.ndarray:
-        return np.abs(ones - others).max(axis=(-2, -1)) < _SAME_PATH_PER_M
-
-    n_readouts, marks = len(landmarks), landmarks[:, ::4, :2]
-    for period in range(2, min(_LONGEST_PERIOD, n_readouts // _FEWEST_FRAMES) + 1):
-        frames = marks[: n_readouts - n_readouts % period].reshape(-1, period, *marks.shape[1:])
-        if not alike(frames[:_FEWEST_FRAMES], frames[0]).all(axis=0).any():
-            continue
-        stays = alike(frames, frames[0]).all(axis=0)
-        if stays.any():
-            n_runs = np.count_nonzero(stays & ~np.roll(stays, 1))
-            if n_runs == 1 and stays.sum() <= min(_MOST_NAVIGATORS, period // 2):
-                return np.resize(stays, n_readouts)
-            break
-    starts = np.flatnonzero(labelled & ~np.r_[False, labelled[:-1]])
-    recur = len(starts) >= _FEWEST_FRAMES and alike(marks[starts], marks[starts[0]]).all()
-    return labelled & recur
-
-
-def _frames(timeline: Timeline, flags: np.ndarray, own: np.ndarray) -> np.ndarray | None:
-    """Count the frames: one starts at each navigator, or where the labels REP and PHS change."""
-    starts = np.zeros(len(timeline), bool)
-    if (is_navigator := flags[own] & Flag.NAVIGATION != 0).any():
-        starts[own] = is_navigator & ~np.r_[False, is_navigator[:-1]]
-        return np.maximum(np.cumsum(starts) - 1, 0)
-    counters = np.c_[timeline.labels["REP"], timeline.labels["PHS"]][own]
-    starts[own[1:]] = np.diff(counters, axis=0).any(axis=1)
-    return np.cumsum(starts) if starts.any() else None

@@ -1,15 +1,21 @@
-"""What both ways of reading a scan by its sequence give: a true header, and readouts with true labels."""
+"""What both ways of reading a scan by its sequence give: its facts, and readouts with true labels."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from psstream.acquisition.facts import Remark
+from psstream.acquisition.geometry import is_ge, is_siemens
 from psstream.mrd import Acquisition, Counters, Encoding, Flag, ScanHeader
 from psstream.mrd.messages import NO_TRAJECTORY
+from psstream.sequence.interpreters import GE_GAP_SECONDS
 
 # An interpreter's other flags follow its labels or the console's loops, and the sequence knows better.
 _KEPT_FLAGS = Flag.LAST_IN_MEASUREMENT
+ANY_INTERPRETER = {"orientation": "plain"}
+"""Siemens' interpreter negates all three axes, which undoes the reversal of that vendor's k-space."""
 
 
 class Arrival(NamedTuple):
@@ -21,23 +27,43 @@ class Arrival(NamedTuple):
 
 @dataclass(frozen=True)
 class Described:
-    """The header to go by. It comes once, ahead of every readout; `name` is None if no sequence was found."""
+    """What to go by. It comes once, ahead of every readout.
+
+    Attributes
+    ----------
+    facts
+        What the sequence states, by the names of `Stated`.
+    name
+        None if no sequence was found.
+    """
 
     header: ScanHeader
+    facts: Mapping[str, Any] = field(default_factory=dict)
     name: str | None = None
     evidence: tuple[str, ...] = ()
 
 
-class Doubt(NamedTuple):
-    """A warning for the user."""
+Event = Described | Arrival | Remark
 
-    text: str
+
+def segment_gap(header: ScanHeader, is_written_for_ge: bool = False) -> float:
+    """Give the seconds that the scan's interpreter adds to each segment."""
+    vendor = header.system_vendor
+    return GE_GAP_SECONDS * (is_ge(vendor) or (is_written_for_ge and not is_siemens(vendor)))
 
 
 def describe(
-    header: ScanHeader, name: str, source: str, encoding: Encoding, repetition_ms: float, spacing_ms: float
+    header: ScanHeader,
+    name: str,
+    source: str,
+    encoding: Encoding,
+    timing_ms: tuple[float, float] | None,
+    **facts: Any,
 ) -> Described:
-    """Put a sequence's geometry and timing in the place of the console's, and say what they were."""
+    """Put a sequence's geometry and timing in the place of the console's, and say what they were.
+
+    `timing_ms` has the times from pulse to pulse and from readout to readout, if the sequence fixes them.
+    """
     stated = header.encodings[0].recon
     if not encoding.recon.field_of_view_mm[2]:
         encoded, recon = (
@@ -46,23 +72,31 @@ def describe(
         )
         encoding = replace(encoding, encoded=encoded, recon=recon)
     (columns, rows, _), (width, height, _) = encoding.recon.matrix, encoding.recon.field_of_view_mm
+    repetition, spacing = (round(value, 6) for value in timing_ms) if timing_ms else (None, None)
     evidence = (
         source,
         f"its trajectory is {encoding.trajectory}, for {rows} x {columns} pixels "
-        f"in {height:g} x {width:g} mm, with a TR of {repetition_ms:g} ms",
-        f"the header's {stated.matrix[1]} x {stated.matrix[0]} pixels, field of view and TR are set aside",
+        f"in {height:g} x {width:g} mm, with "
+        + (f"a TR of {repetition:g} ms" if repetition else "delays that the console has changed"),
+        f"the header's {stated.matrix[1]} x {stated.matrix[0]} pixels, field of view and TR are set aside, "
+        "and so are the readouts' dwell times",
     )
-    true = replace(
-        header, encodings=(encoding,), repetition_time_ms=repetition_ms, echo_spacing_ms=spacing_ms
-    )
-    return Described(true, name, evidence)
+    if encoding.trajectory == "cartesian":
+        facts["centreline"] = encoding.encoded.matrix[1] // 2
+    true = replace(header, encodings=(encoding,), repetition_time_ms=repetition, echo_spacing_ms=spacing)
+    facts |= {**ANY_INTERPRETER, "readout_ms": spacing, "trajectoryunits": "half"}
+    return Described(true, facts, name, evidence)
 
 
 def relabelled(
-    arrival: Arrival, flags: int, counters: Counters, centre: int = 0, trajectory: np.ndarray = NO_TRAJECTORY
+    arrival: Arrival,
+    flags: int,
+    counters: Counters,
+    trajectory: np.ndarray = NO_TRAJECTORY,
+    **fields: Any,
 ) -> Arrival:
-    """Give a readout other labels. `trajectory` is (sample, 2), in cycles a pixel."""
+    """Give a readout other labels and header fields. `trajectory` is (sample, 2), in cycles a pixel."""
     old = arrival.acquisition
     flags |= old.header.flags & _KEPT_FLAGS
-    header = replace(old.header, flags=flags, idx=counters, center_sample=centre, encoding_space_ref=0)
+    header = replace(old.header, flags=flags, idx=counters, encoding_space_ref=0, **fields)
     return Arrival(Acquisition(header, old.data, trajectory), arrival.arrived)

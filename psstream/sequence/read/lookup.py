@@ -7,7 +7,7 @@ from pathlib import Path
 
 from psstream.mrd import ScanHeader, quote
 from psstream.sequence.read.encoding import Layout, lay_out
-from psstream.sequence.read.parsing import file_hash, signature
+from psstream.sequence.read.parsing import file_hashes, signature
 from psstream.sequence.read.timeline import Timeline, read_timeline
 
 HASH_PARAMETER = "tSequenceVariant"
@@ -21,9 +21,13 @@ class SequenceFile:
     """A Pulseq file that has been read."""
 
     name: str
-    hash: str
+    hashes: tuple[str, ...]
     timeline: Timeline
     layout: Layout
+
+    @property
+    def hash(self) -> str:
+        return self.hashes[0]
 
 
 def stated_hash(header: ScanHeader) -> str | None:
@@ -46,8 +50,8 @@ def find_sequence(folder: Path, key: str) -> SequenceFile | None:
         paths = [path for path in _listed(folder) if path.is_file()]
         matches = [path for path in paths if key in (path.name, path.stem)]
         if not matches and len(key) >= _SHORTEST_PREFIX:
-            by_hash = {_hash(path, _version(path)): path for path in reversed(paths)}
-            matches = [path for own, path in by_hash.items() if own.startswith(key.lower())]
+            by_hash = {own: path for path in reversed(paths) for own in _hashes(path, _version(path))}
+            matches = sorted({path for own, path in by_hash.items() if own.startswith(key.lower())})
         if len(matches) > 1:
             raise ValueError(
                 f"{quote(key)} fits both {matches[0].name} and {matches[1].name} in --sequence-dir"
@@ -87,12 +91,12 @@ def _version(path: Path) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=_MOST_FILES)
-def _hash(path: Path, version: tuple[int, ...]) -> str:
+def _hashes(path: Path, version: tuple[int, ...]) -> tuple[str, ...]:
     try:
-        return file_hash(path)
+        return file_hashes(path)
     except OSError:
         # One file that cannot be read must not cost the scans of the others.
-        return ""
+        return ()
 
 
 @lru_cache(maxsize=_MOST_FILES)
@@ -112,6 +116,6 @@ def _fault(path: Path, version: tuple[int, ...]) -> str | None:
 def _opened(path: Path, version: tuple[int, ...]) -> SequenceFile:
     timeline = read_timeline(path)
     try:
-        return SequenceFile(path.name, file_hash(path), timeline, lay_out(timeline))
+        return SequenceFile(path.name, file_hashes(path), timeline, lay_out(timeline))
     except ValueError as error:
         raise ValueError(f"the sequence {path.name} cannot be used: {error}") from None

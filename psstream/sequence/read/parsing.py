@@ -4,6 +4,7 @@ pypulseq builds Python objects for every block, which would hold up a live scan 
 knows no rotation extension. Here the blocks stay one array.
 """
 
+import codecs
 import hashlib
 import re
 from collections.abc import Iterator
@@ -16,12 +17,14 @@ import numpy as np
 
 MOST_BYTES = 256 << 20
 _MOST_SHAPE_SAMPLES = 32 << 20
-_MOST_ADC_SAMPLES = 65535
+# Siemens' interpreter cuts an event into at most 128 readouts of 8192 samples.
+_MOST_ADC_SAMPLES = 128 * 8192
+_MOST_SPECTRUM_SAMPLES = 2048
+_INPUT_TRIGGER = "2"
 _MOST_EXTENSIONS_IN_A_BLOCK = 64
 _HEADING = re.compile(r"^(\[\w+\]|extension \w+ \d+)[ \t]*$", re.MULTILINE)
 _SIGNATURE = re.compile(rb"^\[SIGNATURE\].*?^Hash\s+([0-9a-fA-F]{32,64})\s*$", re.MULTILINE | re.DOTALL)
-# Timing and transmit shims move no sample in k-space.
-_UNDERSTOOD = {"LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS", "RF_SHIMS"}
+EXTENSIONS = {"LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS", "RF_SHIMS"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +55,21 @@ class Gradient(NamedTuple):
 
 
 class Pulse(NamedTuple):
-    """An RF pulse. Angles are in radians, and `use` is Pulseq's initial, or u where the file has none."""
+    """An RF pulse. Angles are in radians, and `use` is Pulseq's initial, or u where the file has none.
+
+    Attributes
+    ----------
+    width_hz, n_bands
+        The width of its spectrum at half height, and the number of separate peaks there.
+    """
 
     centre: float
     flip: float
     phase: float
     offset_hz: float
     offset_ppm: float
+    width_hz: float
+    n_bands: int
     use: str
 
 
@@ -77,10 +88,18 @@ class Adc(NamedTuple):
 
 
 class Extension(NamedTuple):
-    """What a block's extensions do: labels as (name, whether it is added, value), and a quaternion."""
+    """What a block's extensions do: labels as (name, whether it is added, value), and a quaternion.
+
+    Attributes
+    ----------
+    waits, is_adjustable
+        The block waits for a trigger; the console can change its length.
+    """
 
     labels: tuple[tuple[str, bool, int], ...]
     rotation: tuple[float, ...] | None
+    waits: bool
+    is_adjustable: bool
 
 
 @dataclass(frozen=True)
@@ -102,14 +121,23 @@ class Tables:
     gradients: dict[int, Gradient]
     adcs: dict[int, Adc]
     extensions: dict[int, Extension]
+    extension_names: frozenset[str]
 
 
-def file_hash(path: Path) -> str:
-    """Give the hash that an interpreter reports: the file's signature or, without one, its MD5."""
+def file_hashes(path: Path) -> tuple[str, ...]:
+    """Give the hashes that an interpreter may report for a file.
+
+    That is its signature. Without one it is the MD5 of the file as it is, or with other line ends, since
+    the scanner's copy may have had those.
+    """
     if signed := signature(path):
-        return signed
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
+        return (signed,)
+    if path.stat().st_size > MOST_BYTES:
+        return ()
+    raw = path.read_bytes()
+    plain = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    texts = (raw, plain, plain.replace(b"\n", b"\r\n"))
+    return tuple(hashlib.md5(text, usedforsecurity=False).hexdigest() for text in texts)
 
 
 def signature(path: Path) -> str | None:
@@ -124,7 +152,7 @@ def parse(path: Path) -> Tables:
     """Read a file, or raise `ValueError` with what is wrong in it."""
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"it is over the limit of {MOST_BYTES >> 20} MiB")
-    text = re.sub(r"#[^\n]*", "", path.read_text("latin-1"))
+    text = re.sub(r"#[^\n]*", "", path.read_text("latin-1").removeprefix(codecs.BOM_UTF8.decode("latin-1")))
     if not text.strip():
         raise ValueError("it is empty")
     _, *parts = _HEADING.split(text)
@@ -154,7 +182,7 @@ def _tables(sections: dict[str, str]) -> Tables:
     if version not in ("1.4", "1.5"):
         raise ValueError(f"it has Pulseq's format {version[:20]}, and only 1.4 and 1.5 can be read")
     definitions = {name: words for name, *words in _rows(sections.get("[DEFINITIONS]", ""))}
-    if unknown := set(definitions.get("RequiredExtensions", ())) - _UNDERSTOOD:
+    if unknown := set(definitions.get("RequiredExtensions", ())) - EXTENSIONS:
         raise ValueError(f"it requires the extension {min(unknown)[:40]}, which psstream does not know")
     block_raster, gradient_raster, pulse_raster = (
         _numbers(definitions[name])[0]
@@ -174,6 +202,7 @@ def _tables(sections: dict[str, str]) -> Tables:
         | _free_gradients(sections.get("[GRADIENTS]", ""), shapes, gradient_raster, is_new),
         _adcs(sections.get("[ADC]", ""), is_new),
         _extensions(sections),
+        frozenset(heading.split()[1] for heading in sections if heading.startswith("extension")),
     )
     for name, numbers, events in (
         ("RF pulse", tables.blocks[:, 0], tables.pulses),
@@ -212,17 +241,17 @@ def _unpacked(packed: list[float], length: int) -> np.ndarray:
 
 def _pulses(text: str, shapes: dict[int, np.ndarray], raster: float, is_new: bool) -> dict[int, Pulse]:
     @cache
-    def shaped(size: float, turns: float, timing: float) -> tuple[float, complex]:
-        signal = shapes[int(size)] * np.exp(2j * np.pi * shapes[int(turns)])
+    def shaped(size: float, turns: float, timing: float) -> tuple[float, complex, tuple[float, int]]:
+        signal = shapes[int(size)] * np.exp(2j * np.pi * (shapes[int(turns)] if turns else 0))
         seconds = raster * (shapes[int(timing)] if timing else np.arange(len(signal)) + 0.5)
         peak = seconds[np.abs(signal) >= 0.99999 * np.abs(signal).max()]
         area = np.trapezoid(signal, seconds) if timing else signal.sum() * raster
-        return (peak[0] + peak[-1]) / 2, complex(area)
+        return (peak[0] + peak[-1]) / 2, complex(area), _spectrum(signal, seconds)
 
     pulses = {}
     for row in _rows(text):
         number, amplitude, size, turns, timing, *rest = _numbers(row[:11])
-        centre, area = shaped(size, turns, timing)
+        centre, area, spectrum = shaped(size, turns, timing)
         delay, ppm = (rest[1] * 1e-6, rest[2]) if is_new else (rest[0] * 1e-6, 0.0)
         pulses[int(number)] = Pulse(
             delay + (rest[0] * 1e-6 if is_new else centre),
@@ -230,9 +259,23 @@ def _pulses(text: str, shapes: dict[int, np.ndarray], raster: float, is_new: boo
             rest[-1] + float(np.angle(amplitude * area)),
             rest[-2],
             ppm,
+            *spectrum,
             row[11] if is_new else "u",
         )
     return pulses
+
+
+def _spectrum(signal: np.ndarray, seconds: np.ndarray) -> tuple[float, int]:
+    """Give a pulse's width in Hz at half height, and its number of bands, as small flip angles see them."""
+    length = seconds[-1] - seconds[0]
+    if length <= 0 or not signal.any():
+        return np.inf, 1
+    even = np.interp(np.linspace(seconds[0], seconds[-1], _MOST_SPECTRUM_SAMPLES), seconds, signal)
+    padding = 32
+    heights = np.abs(np.fft.fftshift(np.fft.fft(even, padding * len(even))))
+    is_high, is_low = heights > heights.max() / 2, heights < heights.max() / 10
+    marks = is_high[is_high | is_low]
+    return is_high.sum() / padding / length, int(np.count_nonzero(np.diff(marks, prepend=False) & marks))
 
 
 def _trapezoids(text: str) -> dict[int, Gradient]:
@@ -288,6 +331,7 @@ def _extensions(sections: dict[str, str]) -> dict[int, Extension]:
     extensions = {}
     for number in links:
         labels, rotation, link = [], None, number
+        waits = is_adjustable = False
         for _ in range(_MOST_EXTENSIONS_IN_A_BLOCK):
             kind, entry, link = links[link]
             name, entries = kinds[kind]
@@ -295,9 +339,11 @@ def _extensions(sections: dict[str, str]) -> dict[int, Extension]:
                 labels.append((entries[entry][1], name == "LABELINC", int(entries[entry][0])))
             elif name == "ROTATIONS":
                 rotation = tuple(_numbers(entries[entry]))
+            waits |= name == "TRIGGERS" and entries[entry][0] == _INPUT_TRIGGER
+            is_adjustable |= name == "DELAYS"
             if not link:
                 break
         else:
             raise ValueError(f"extension list {number} does not end")
-        extensions[number] = Extension(tuple(labels), rotation)
+        extensions[number] = Extension(tuple(labels), rotation, waits, is_adjustable)
     return extensions

@@ -1,7 +1,7 @@
 """What psstream's own sequence says about itself, so that its scans can be read with no file.
 
 An interpreter passes on labels but not definitions. So each noise readout's line label is one hexadecimal
-digit of a card: small numbers, in the one counter that every interpreter has, where they do no harm.
+digit of the protocol: small numbers, in the one counter that every interpreter has, where they do no harm.
 """
 
 import zlib
@@ -16,20 +16,22 @@ OVERSAMPLING = 2
 N_SPOKES, SPOKE_STEP = 838, 55
 """Spoke n lies n·55/838 turns from x towards y: the seventh tiny golden angle, 23.63°, as a fraction."""
 OPENING = (13, 5, 11)
-"""How a card of this format starts. Another format must start otherwise."""
+"""How a protocol of this format starts. Another format must start otherwise."""
 _DIGITS = (1, 3, 3, 5, 3, 4, 2, 3)
 _CHECK_DIGITS = 4
 N_DIGITS = len(OPENING) + sum(_DIGITS) + _CHECK_DIGITS
 
 
 @dataclass(frozen=True)
-class Card:
+class LabelledProtocol:
     """A sequence's geometry and timing, in whole numbers.
 
     Attributes
     ----------
     width, thickness
         The field of view along the readout in hundredths of a mm, and the slice in tenths. Pixels are square.
+    repetition_us
+        The file's own TR, without what an interpreter adds.
     navigator
         The line that opens each frame of a Cartesian scan.
     """
@@ -44,20 +46,20 @@ class Card:
     navigator: int
 
     def digits(self) -> list[int]:
-        """Spell the card."""
+        """Spell the protocol."""
         text = "".join(f"{value:0{width}x}" for value, width in zip(astuple(self), _DIGITS, strict=True))
         digits = [*OPENING, *(int(digit, 16) for digit in text)]
         return digits + [int(digit, 16) for digit in f"{zlib.crc32(bytes(digits)):08x}"[:_CHECK_DIGITS]]
 
     @classmethod
-    def read(cls, labels: Sequence[int]) -> "Card | None":
-        """Read the card that the last of some line labels spell, if they do."""
+    def read(cls, labels: Sequence[int]) -> "LabelledProtocol | None":
+        """Read the protocol that the last of some line labels spell, if they do."""
         digits = list(labels[-N_DIGITS:])
         if len(digits) < N_DIGITS or not all(0 <= digit < 16 for digit in digits):
             return None
         text, ends = "".join(f"{digit:x}" for digit in digits[len(OPENING) :]), np.cumsum(_DIGITS)
-        card = cls(*(int(text[end - width : end], 16) for end, width in zip(ends, _DIGITS, strict=True)))
-        return card if card.digits() == digits and all(astuple(card)[1:-1]) else None
+        protocol = cls(*(int(text[end - width : end], 16) for end, width in zip(ends, _DIGITS, strict=True)))
+        return protocol if protocol.digits() == digits and all(astuple(protocol)[1:-1]) else None
 
     @property
     def encoding(self) -> Encoding:

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from psstream.mrd import Acquisition, Counters, Flag, ScanHeader, quote
+from psstream.acquisition.facts import Remark
+from psstream.mrd import Acquisition, Flag, ScanHeader, quote
 from psstream.sequence.read.by_file import ByFile
-from psstream.sequence.read.by_labels import ByCard
-from psstream.sequence.read.labelling import Arrival, Described, Doubt, relabelled
+from psstream.sequence.read.by_labels import ByLabels
+from psstream.sequence.read.labelling import ANY_INTERPRETER, Arrival, Described, Event
 from psstream.sequence.read.lookup import (
     HASH_PARAMETER,
     SequenceFile,
@@ -14,12 +15,10 @@ from psstream.sequence.read.lookup import (
     passed_over,
     stated_hash,
 )
-from psstream.sequence.read.protocol_labels import N_DIGITS, OPENING, Card
+from psstream.sequence.read.protocol_labels import N_DIGITS, OPENING, LabelledProtocol
 
 _MOST_NOISE_BYTES = 128 << 20
 _MOST_NOISE_READOUTS = 16384
-
-Event = Described | Arrival | Doubt
 
 
 class SequenceReader:
@@ -41,8 +40,9 @@ class SequenceReader:
         self._held: list[Arrival] | None = []
         self._labels: list[int] = []
         self._n_bytes = 0
-        self._card: Card | None = None
-        self._follower: ByCard | ByFile | None = None
+        self._n_noise = 0
+        self._protocol: LabelledProtocol | None = None
+        self._follower: ByLabels | ByFile | None = None
 
     def add(self, acquisition: Acquisition, arrived: float) -> Iterator[Event]:
         """Take the next acquisition."""
@@ -51,26 +51,25 @@ class SequenceReader:
             if self._is_opening(acquisition):
                 self._hold(self._held, arrival)
                 return
-            file = self._choose()
-            yield from self._begin(file)
-            if not file and self._card and (faults := self._passed_over()):
-                yield Doubt(f"the scan is read by its labels, with no file of --sequence-dir{faults}")
+            yield from self._begin(self._choose())
         yield from self._follower.add(arrival) if self._follower else (arrival,)
 
     def finish(self) -> Iterator[Event]:
         """Yield what is held. A measurement of noise alone needs no sequence."""
-        yield from self._begin(None)
+        if self._held is not None:
+            yield from self._begin(self._choose() if self._n_noise < len(self._held) else None)
         if self._follower:
             yield from self._follower.finish()
 
     def _is_opening(self, acquisition: Acquisition) -> bool:
-        """Say whether a readout is noise, or may be part of a card whose interpreter sets no flag."""
-        if self._n_bytes > _MOST_NOISE_BYTES or len(self._labels) >= _MOST_NOISE_READOUTS:
+        """Say whether a readout is noise, or may come before the end of a protocol in the labels."""
+        if self._protocol or self._n_bytes > _MOST_NOISE_BYTES or len(self._labels) >= _MOST_NOISE_READOUTS:
             return False
-        if acquisition.header.flags & Flag.NOISE:
+        # For GE, the readout that sets the gain comes ahead of the noise.
+        if acquisition.header.flags & Flag.NOISE or not self._labels:
             return True
         labels = [*self._labels[1 - N_DIGITS :], acquisition.header.idx.kspace_encode_step_1]
-        return self._card is None and any(
+        return any(
             tuple(labels[start : start + len(OPENING)]) == OPENING[: len(labels) - start]
             and max(labels[start:]) < 16
             for start in range(len(labels))
@@ -80,9 +79,9 @@ class SequenceReader:
         held.append(arrival)
         self._n_bytes += arrival.acquisition.data.nbytes
         self._labels.append(arrival.acquisition.header.idx.kspace_encode_step_1)
-        if card := Card.read(self._labels):
-            self._card = card
-            held[-N_DIGITS:] = [relabelled(one, Flag.NOISE, Counters()) for one in held[-N_DIGITS:]]
+        self._protocol = LabelledProtocol.read(self._labels)
+        if self._protocol or arrival.acquisition.header.flags & Flag.NOISE:
+            self._n_noise = len(held)
 
     def _choose(self) -> SequenceFile | None:
         key, folder = self._key, self._folder
@@ -95,12 +94,12 @@ class SequenceReader:
                 f"the setting sequence names {quote(key)}, which is no name or hash in --sequence-dir"
                 f"{self._passed_over()}"
             )
-        if folder and wanted and not file and not self._card:
+        if folder and wanted and not file and not self._protocol:
             raise ValueError(
                 f"no file in --sequence-dir has the scan's hash, {wanted}; copy its sequence there"
                 f"{self._passed_over()}"
             )
-        if file and self._card and Card.read(file.timeline.labels["LIN"][:N_DIGITS].tolist()) != self._card:
+        if file and self._protocol and _labelled_protocol(file) != self._protocol:
             raise ValueError(
                 f"the sequence {file.name} does not match the readouts: their labels describe another"
             )
@@ -112,29 +111,39 @@ class SequenceReader:
         return faults and f" ({faults})"
 
     def _begin(self, file: SequenceFile | None) -> Iterator[Event]:
-        held, self._held = self._held, None
-        if held is None:
-            return
-        noise = [one for one in held if one.acquisition.header.flags & Flag.NOISE]
+        held, self._held = self._held or [], None
+        opening, rest = held[: self._n_noise], held[self._n_noise :]
         if file:
-            is_proven = bool(self._hash and file.hash.startswith(self._hash))
+            is_proven = any(self._hash and own.startswith(self._hash) for own in file.hashes)
             source = (
                 "the setting sequence names it" if self._key else f"the header's {HASH_PARAMETER} is its hash"
             )
-            self._follower = ByFile(self._header, file, source, is_proven, len(noise), self._keep_frames)
-        elif self._card:
-            self._follower = ByCard(self._header, self._card, self._keep_frames)
-        yield self._follower.describe() if self._follower else Described(self._header)
-        if file and self._hash and not is_proven:
-            yield Doubt(
-                f"the header's hash is not that of {file.name}, but the setting sequence is followed; "
-                "check that it is the file that was played"
-            )
-        elif self._hash and not self._follower and not self._folder:
-            yield Doubt(
-                "the header has a Pulseq hash, so its matrix, field of view and TR may be the console's; "
-                "give --sequence-dir, with the sequence in it"
-            )
-        for arrival in held:
-            is_noise = arrival.acquisition.header.flags & Flag.NOISE
-            yield from self._follower.add(arrival) if self._follower and not is_noise else (arrival,)
+            self._follower = ByFile(self._header, file, source, is_proven, self._keep_frames)
+            if self._hash and not is_proven:
+                yield Remark(
+                    "warning",
+                    f"the header's hash is not that of {file.name}, but the setting sequence is followed; "
+                    "check that it is the file that was played",
+                )
+        elif self._protocol:
+            self._follower = ByLabels(self._header, self._protocol, self._keep_frames)
+            if faults := self._passed_over():
+                text = f"the scan is read by its labels, with no file of --sequence-dir{faults}"
+                yield Remark("warning", text)
+        else:
+            yield Described(self._header, ANY_INTERPRETER if self._hash else {})
+            if self._hash and not self._folder:
+                yield Remark(
+                    "warning",
+                    "the header has a Pulseq hash, so its matrix, field of view and TR may be the console's; "
+                    "give --sequence-dir, with the sequence in it",
+                )
+            yield from held
+            return
+        yield from self._follower.begin(opening)
+        for arrival in rest:
+            yield from self._follower.add(arrival)
+
+
+def _labelled_protocol(file: SequenceFile) -> LabelledProtocol | None:
+    return LabelledProtocol.read(file.timeline.labels["LIN"][: file.layout.has_signal.argmax()].tolist())

@@ -1,20 +1,25 @@
 """What a file does, pulse by pulse and readout by readout. k-space comes from its gradients alone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from psstream.sequence.read.parsing import Adc, Tables, Waveform, parse
+from psstream.sequence.read.parsing import Adc, Extension, Tables, Waveform, parse
 
 N_LANDMARKS = 9
+SAME_PATH_PER_M = 0.05
+"""Places in k-space this near are the same. Files round their gradients to six digits."""
 # Format 1.4 does not say what a pulse is for, and bSSFP at low field excites by well over 90°.
 _REFOCUSING = np.radians(150)
 # With no gradient, a pulse this far off is meant for fat or bound water.
 _OFF_WATER_HZ, _OFF_WATER_PPM = 60, 2
 _SIGNAL_SECONDS = 0.5
-_LABELS = ("LIN", "REP", "PHS", "SET", "ECO", "AVG", "NAV", "NOISE", "REF", "IMA")
+_COUNTERS = ("LIN", "REP", "PHS", "SET", "ECO", "AVG")
+_FLAGS = ("NAV", "NOISE", "REF", "IMA", "OFF", "SMS", "NOROT", "NOPOS", "NOSCL", "ONCE")
+# A slice's gradient is compared at these shares of the time from its block's start to the pulse's centre.
+_STEADY_AT = (1.0, 0.9, 0.8, 0.7)
 
 
 @dataclass(frozen=True)
@@ -25,16 +30,21 @@ class Pulses:
     ----------
     flip, phase
         Radians.
-    slice_m
-        Where along the slice's gradient it acts; NaN if it acts everywhere.
+    slice_m, thickness_m
+        Where along the slice's gradient it acts, and over what width; NaN if it acts everywhere.
+    n_slices
+        How many slices it excites at once.
     moment
         The gradients' area since the file's start, (pulse, 3) in 1/m.
     """
 
+    block: np.ndarray
     seconds: np.ndarray
     flip: np.ndarray
     phase: np.ndarray
     slice_m: np.ndarray
+    thickness_m: np.ndarray
+    n_slices: np.ndarray
     refocuses: np.ndarray
     moment: np.ndarray
 
@@ -52,6 +62,17 @@ class Timeline:
         k-space (readout, landmark, 3) in 1/m, at `landmark_samples`, which run from first to last.
     labels
         The values of Pulseq's labels; 0 where the file never sets one.
+    beat, segment
+        How many triggers have been waited for, and how many labels TRID have been set.
+    stretch
+        Within one stretch, the file fixes the time between readouts. A trigger, a delay that the console can
+        change, and a change of the label ONCE each start another.
+    is_adjustable
+        The console can change some of the delays.
+    is_repeatable
+        No block that a repeat leaves out moves k-space between a repeated readout and its pulse.
+    features
+        The names of the labels, extensions and definitions that the file has.
     """
 
     def __init__(self, tables: Tables) -> None:
@@ -77,7 +98,9 @@ class Timeline:
         self.landmark_samples = np.outer(n_samples - 1, np.linspace(0, 1, N_LANDMARKS)).round().astype(int)
         times = delay[:, None] + (self.landmark_samples + 0.5) * self.dwell[:, None]
         self.landmarks = self._origins[:, None] + self._areas(self._blocks, times)
-        self.labels = {name: self._label(name) for name in _LABELS}
+        by_block = {name: self._label(name) for name in (*_COUNTERS, *_FLAGS)}
+        self.labels = {name: values[self._blocks] for name, values in by_block.items()}
+        self._follow_control(by_block["ONCE"])
 
     def __len__(self) -> int:
         return len(self._blocks)
@@ -90,6 +113,26 @@ class Timeline:
         return (
             self._origins[readout] + (np.transpose(areas) * self._amplitudes[block]) @ self._rotation(block).T
         )
+
+    def _follow_control(self, once: np.ndarray) -> None:
+        """Count what makes the scanner depart from the file's own order and timing."""
+
+        def count(has: Callable[[Extension], bool]) -> np.ndarray:
+            return np.cumsum(np.array([bool(one and has(one)) for one in self._extensions])[self._extension])
+
+        blocks, events = self._blocks, self._tables.blocks
+        beats, delays = count(lambda one: one.waits), count(lambda one: one.is_adjustable)
+        self.beat, self.is_adjustable = beats[blocks], bool(delays[-1])
+        self.segment = count(lambda one: any(name == "TRID" for name, *_ in one.labels))[blocks]
+        self.stretch = (beats + delays + np.cumsum(np.diff(once, prepend=0) != 0))[blocks]
+        skipped = np.r_[0, np.cumsum((once != 0) & events[:, :4].any(axis=1))]
+        own = (once[blocks] == 0) & (self.pulse >= 0)
+        self.is_repeatable = bool((skipped[blocks[own]] == skipped[self.pulses.block[self.pulse[own]]]).all())
+        self.features = {
+            "label": {name for one in self._extensions if one for name, *_ in one.labels},
+            "extension": set(self._tables.extension_names),
+            "definition": set(self.definitions),
+        }
 
     def _index_gradients(self) -> None:
         """Tabulate each block's gradients as amplitudes (block, 3) of a few waveforms, and its rotation."""
@@ -129,26 +172,36 @@ class Timeline:
     def _find_pulses(self) -> Pulses:
         blocks = np.flatnonzero(self._tables.blocks[:, 0])
         events = [self._tables.pulses[number] for number in self._tables.blocks[blocks, 0].tolist()]
-        centre, flip, phase, hertz, ppm = np.array([event[:5] for event in events]).reshape(-1, 5).T
+        centre, flip, phase, hertz, ppm, width, n_bands = (
+            np.array([one[:7] for one in events]).reshape(-1, 7).T
+        )
         use, instant = np.array([event.use for event in events], str), 1e-7
-        areas = self._areas(blocks, centre[:, None] + [0, instant])
-        gradient = (areas[:, 1] - areas[:, 0]) / instant
+        times = np.outer(centre, _STEADY_AT)
+        areas = self._areas(blocks, times)
+        gradients = (self._areas(blocks, times + instant) - areas) / instant
+        gradient = gradients[:, 0]
         strongest = np.take_along_axis(gradient, np.abs(gradient).argmax(axis=1)[:, None], 1)[:, 0]
         is_selective = np.abs(strongest) > 1
+        # Under a gradient that swings, the bands of a pulse's spectrum are not slices.
+        is_steady = np.ptp(gradients, axis=1).max(axis=1) < 0.1 * np.abs(strongest)
+        strongest = np.where(is_selective, strongest, np.nan)
         is_off = (np.abs(hertz) > _OFF_WATER_HZ) | (np.abs(ppm) > _OFF_WATER_PPM)
         acts = (flip > 0) & (is_selective | ~is_off)
         return Pulses(
+            blocks[acts],
             (self._starts[blocks] + centre)[acts],
             # An adiabatic pulse inverts whatever its area.
             np.where(use == "i", np.pi, flip)[acts],
             phase[acts],
-            (hertz / np.where(is_selective, strongest, np.nan))[acts],
+            (hertz / strongest)[acts],
+            (width / np.abs(strongest))[acts],
+            np.where(is_selective & is_steady, n_bands, 1)[acts],
             ((use == "r") | ((use == "u") & (flip > _REFOCUSING)))[acts],
             (self._moments[blocks] + areas[:, 0])[acts],
         )
 
     def _label(self, name: str) -> np.ndarray:
-        """Follow a label to each readout. Within a block it is set first, and then added to."""
+        """Follow a label from block to block. Within a block it is set first, and then added to."""
         effects = np.zeros((len(self._extensions), 3), np.int64)
         for effect, extension in zip(effects, self._extensions, strict=True):
             for label, is_added, value in extension.labels if extension else ():
@@ -158,8 +211,8 @@ class Timeline:
                     effect[:2] = 1, value
         is_set, value, added = effects[self._extension].T
         total = np.cumsum(added)
-        last = np.maximum.accumulate(np.where(is_set, np.arange(len(total)), 0))[self._blocks]
-        return total[self._blocks] + (value - total + added)[last]
+        last = np.maximum.accumulate(np.where(is_set, np.arange(len(total)), 0))
+        return total + (value - total + added)[last]
 
 
 def _matrices(quaternions: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 import pypulseq as pp
 
 from psstream.sequence.interpreters import GE_GAIN_DEFINITION
-from psstream.sequence.read.protocol_labels import N_SPOKES, Card, spoke_direction
+from psstream.sequence.read.protocol_labels import N_SPOKES, LabelledProtocol, spoke_direction
 from psstream.sequence.write.acoustics import MOST_SHARE, PRISMA, Band, Waveform, share_in_bands
 from psstream.sequence.write.order import line_order, navigator_line
 from psstream.sequence.write.protocol import Protocol, Scanner
@@ -96,7 +96,7 @@ def build(
         )
     if scanner.is_ge:
         writer.add_gain()
-    writer.add_noise(_card(protocol, repetition).digits())
+    writer.add_noise(_labelled(protocol, repetition).digits())
     for count, (number, line) in enumerate(zip(numbers.tolist(), lines.tolist(), strict=True)):
         writer.add_repetition(
             count, line, is_read=number >= 0, is_next_frame=number > 0 and not number % length
@@ -162,8 +162,8 @@ def _quiet_repetition(protocol: Protocol, scanner: Scanner, bands: Sequence[Band
     return best
 
 
-def _card(protocol: Protocol, repetition: Repetition) -> Card:
-    return Card(
+def _labelled(protocol: Protocol, repetition: Repetition) -> LabelledProtocol:
+    return LabelledProtocol(
         int(protocol.is_radial),
         protocol.columns,
         protocol.rows,

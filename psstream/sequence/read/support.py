@@ -1,0 +1,83 @@
+"""Refuses, by name, a file whose scan would be reconstructed wrongly, and warns of one that may be."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from psstream.sequence.read.parsing import EXTENSIONS
+from psstream.sequence.read.roles import UNPLACED
+from psstream.sequence.read.timeline import SAME_PATH_PER_M, Timeline
+
+_MOST_KZ_PER_M = 2.0
+# One cycle of phase across a slice leaves none of its signal.
+_MOST_CYCLES_IN_SLICE = 1.0
+# Odd and even echoes differ in phase, which nothing here corrects. Measured trains of 3 and 5 lines ghost
+# little; beyond this, a shot is also long enough to be distorted.
+_LONGEST_TRAIN = 9
+_MOST_SAMPLES_TRACED = 1 << 20
+
+
+def check_supported(timeline: Timeline, own: np.ndarray) -> None:
+    """Raise `ValueError` unless these readouts are 2-D gradient echoes in the plane of x and y."""
+    if not len(own):
+        raise ValueError("none of its readouts follows a pulse and crosses k-space along x or y")
+    pulses, read, kz = timeline.pulses, timeline.pulse[own], timeline.landmarks[own, :, 2]
+    if pulses.refocuses[read].any():
+        raise ValueError("it has spin echoes, which are not supported")
+    if timeline.labels["SMS"][own].any() or (pulses.n_slices[read] > 1).any():
+        raise ValueError("it excites several slices at once: multiband (SMS) scans are not supported")
+    if np.ptp(kz) > _MOST_KZ_PER_M:
+        raise ValueError(
+            "its readouts differ in kz: only 2-D scans in the plane of x and y are supported, "
+            "not 3-D scans or slices that the file itself tilts"
+        )
+    if np.median(np.abs(kz[:, 0]) * pulses.thickness_m[read]) > _MOST_CYCLES_IN_SLICE:
+        raise ValueError(
+            "its slice is not rephased when it is read, so the signal comes from earlier pulses: "
+            "spin echoes and stimulated echoes are not supported"
+        )
+    if (n_lines := _train_length(timeline, own[read == np.bincount(read).argmax()])) > _LONGEST_TRAIN:
+        raise ValueError(
+            f"it is echo-planar, with {n_lines} lines read to and fro after one pulse; psstream corrects "
+            f"neither ghosts nor distortion, and takes trains of up to {_LONGEST_TRAIN} lines"
+        )
+
+
+def doubts_about(timeline: Timeline, all_series: Sequence[np.ndarray]) -> Iterator[str]:
+    """Say what in a file may spoil the images of these series."""
+    if unknown := timeline.features["extension"] - EXTENSIONS:
+        yield (
+            f"the file has the extension {min(unknown)[:40]}, which psstream does not know and passes over; "
+            "check that it moves no gradient"
+        )
+    if names := [name for name in UNPLACED if timeline.labels[name][all_series[0]].any()]:
+        yield (
+            f"the file's label {names[0]} sets the console's placing aside, "
+            "so the images may not lie where their headers say"
+        )
+    for series in all_series:
+        phases = timeline.pulses.phase[timeline.pulse[series]], timeline.phase[series]
+        pulses_vary, receiver_varies = (abs(np.exp(1j * phase).mean()) < 0.9 for phase in phases)
+        if pulses_vary and not receiver_varies:
+            yield (
+                "the phase of the file's pulses changes and the receiver's does not, which shifts or ghosts "
+                "the image; give each ADC event its pulse's phase"
+            )
+            break
+
+
+def _train_length(timeline: Timeline, shot: np.ndarray) -> int:
+    """Count the lines that a shot reads to and fro along x or y, while it steps one way along the other."""
+    shot = shot[np.cumsum(timeline.n_samples[shot]) <= _MOST_SAMPLES_TRACED]
+    paths = [timeline.positions(readout)[:, :2] for readout in shot.tolist()]
+    places = np.concatenate([path[1:] for path in paths])
+    steps, longest = np.concatenate([np.diff(path, axis=0) for path in paths]), 0
+    for along, across in ((0, 1), (1, 0)):
+        is_fast = np.abs(steps[:, along]) > np.abs(steps[:, along]).max() / 2
+        turns = np.flatnonzero(np.diff(np.sign(steps[is_fast, along]))) + 1
+        if len(turns):
+            moves = np.diff([np.median(line) for line in np.split(places[is_fast, across], turns)])
+            # A spiral's steps alternate. A few lines may stay put, as phase corrections do.
+            one_way = max(np.sum(moves > SAME_PATH_PER_M), np.sum(moves < -SAME_PATH_PER_M))
+            longest = max(longest, len(turns) + 1 if one_way > 0.7 * len(turns) else 0)
+    return longest
