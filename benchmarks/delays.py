@@ -12,8 +12,8 @@ import numpy as np
 from bart import write_array
 from tables import head, row
 
-from psstream.acquisition.paths.crossings import measure_delays
 from psstream.lab import ScanPlan, simulate
+from psstream.noncartesian.gradient_delays import measure_delays
 from psstream.recon.threads import limit_blas
 
 MATRIX, N_SPOKES = 96, 64

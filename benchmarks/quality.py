@@ -19,7 +19,7 @@ from tables import head, row
 from total_variation import best_result
 
 from psstream import reconstruct
-from psstream.acquisition import patterns
+from psstream.acquisition import frames
 from psstream.lab import ScanPlan, Scores, moving_region, retained_contrast, score, score_heart
 from psstream.lab.metrics import middle, on_heart
 
@@ -229,7 +229,7 @@ def routes(bench: Bench) -> None:
             scan, scores = recorded.scan, []
             kspace = np.stack([readout.data for readout in recorded.readouts[-len(scan.rows) :]])
             for marked, fewest in ((scan.is_navigator, n_lines + 1), (np.zeros(len(kspace), bool), n_lines)):
-                with patch.object(patterns, "FEWEST_LINES_ALONE", fewest):
+                with patch.object(frames, "FEWEST_LINES_ALONE", fewest):
                     settings = {"output": "window,live,final"}
                     arrays = kspace, scan.rows, marked, scan.n_rows
                     result = reconstruct(*arrays, settings, noise=scan.noise, frames=scan.frames)

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from psstream.acquisition.choices import FrameChoices
-from psstream.acquisition.findings import Finding
+from psstream.acquisition.centre import is_apart
+from psstream.acquisition.facts import Fact
+from psstream.acquisition.frames import Context
 from psstream.acquisition.framing import Announced, Cut, Start
 from psstream.acquisition.plane import Move
 from psstream.acquisition.readouts import Placed
-from psstream.acquisition.rows import is_apart
 from psstream.acquisition.series import Event, SeriesReader
 from psstream.gadgets import scan_settings
 from psstream.gadgets.grid import Grid
@@ -35,13 +35,8 @@ class Gather(Gadget):
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
-        self._choices = FrameChoices(
-            scan.settings["navigator"],
-            scan.settings["frame"],
-            any(is_apart(encoding.calibration_mode) for encoding in scan.header.encodings),
-            "live" in scan.settings.get("output", OUTPUT_KINDS),
-            scan.settings["delays"],
-        )
+        self._apart = any(is_apart(encoding.calibration_mode) for encoding in scan.header.encodings)
+        self._live = "live" in scan.settings.get("output", OUTPUT_KINDS)
         self._readers: dict[SeriesKey, SeriesReader] = {}
         self._isolation = Isolation()
         self._n_series = 0
@@ -79,7 +74,9 @@ class Gather(Gadget):
 
     def _open(self, key: SeriesKey) -> SeriesReader:
         self._count_series()
-        reader = self._readers[key] = SeriesReader(self._grid, self._choices, self._holding)
+        reader = self._readers[key] = SeriesReader(
+            Context(self._grid, self._grid.stated, self._apart, self._live), self._holding
+        )
         self.scan.report.advance("warming_up")
         return reader
 
@@ -111,7 +108,7 @@ class Gather(Gadget):
                 )
                 yield Moved(key)
             else:
-                if isinstance(event, Finding) and event.topic == "frames":
+                if isinstance(event, Fact) and event.topic == "frames":
                     report.update(navigator=event.value)
                 yield from tell(report, event)
 

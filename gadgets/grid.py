@@ -1,9 +1,10 @@
 """The way from the grid that is solved on to the image that the header asks for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from psstream.acquisition.facts import Stated
 from psstream.acquisition.geometry import Geometry
 from psstream.recon.fourier import resample, resize
 
@@ -16,9 +17,12 @@ class Grid(Geometry):
     ----------
     found_tick_ms
         The unit of the time stamps, where no setting gave it and they are of use.
+    stated
+        What settings and the sequence file say, which bears on the frames too.
     """
 
     found_tick_ms: float | None = None
+    stated: Stated = field(default_factory=Stated, compare=False)
 
     def to_image(self, images: np.ndarray) -> np.ndarray:
         """Bring (..., row, column) from the solved grid to the wanted one: interpolate, turn and crop."""

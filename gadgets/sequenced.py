@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from psstream.acquisition.choices import Choices
-from psstream.acquisition.findings import Finding, Remark
+from psstream.acquisition.facts import Fact, Remark, Stated
 from psstream.acquisition.sorting import Sorted, Sorter
 from psstream.mrd import Acquisition
 from psstream.pipeline import Scan, Setting
@@ -21,7 +20,7 @@ class SequencedSorter:
 
     _sorter: Sorter
 
-    def __init__(self, scan: Scan, choices: Choices) -> None:
+    def __init__(self, scan: Scan, choices: Stated) -> None:
         self._scan, self._choices = scan, choices
         # A file's counters are a suggestion, which the setting `frame` overrules.
         keep_frames = not scan.settings.get("frame")
@@ -46,7 +45,8 @@ class SequencedSorter:
                 self._scan.header = event.header
                 # A sequence's own trajectory leaves nothing to the settings that describe a stream's.
                 own = replace(self._choices, angle=None, turns=None, trajectoryunits="half")
+                own = replace(own, sources={**own.sources, "trajectoryunits": "sequence"})
                 self._sorter = Sorter(event.header, own if event.name else self._choices)
                 if event.name:
                     remark = Remark("info", f"the scan is read by its sequence, {event.name}")
-                    yield Finding("sequence", event.name, event.evidence, remark)
+                    yield Fact("sequence", event.name, "sequence", event.evidence, remark)

@@ -1,10 +1,9 @@
 """Sorts acquisitions into noise, readouts on the grid, and what must stay out of the image."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
 
-from psstream.acquisition.choices import Choices
-from psstream.acquisition.placing import Place
+from psstream.acquisition.facts import Stated
+from psstream.acquisition.placement import Place
 from psstream.acquisition.reading import Reading
 from psstream.acquisition.sorting import Noise, Sorted
 from psstream.gadgets import scan_settings
@@ -32,8 +31,9 @@ class Sort(Gadget):
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
-        choices = Choices(**{choice.name: scan.settings[choice.name] for choice in fields(Choices)})
-        self._sorter = SequencedSorter(scan, choices)
+        names = (*(one.name for one in self.settings if one is not SEQUENCE), "navigator", "frame", "delays")
+        given = {name: scan.settings[name] for name in names if name in scan.settings}
+        self._sorter = SequencedSorter(scan, Stated().adding("setting", **given))
 
     def process(self, item: Received) -> Iterator[object]:
         return self._items(self._sorter.add(item.acquisition, item.arrived))
@@ -54,7 +54,7 @@ class Sort(Gadget):
                 yield NoiseReadout(*event)
             elif isinstance(event, Reading):
                 tick_ms = None if self.scan.settings["tick"] else event.timing.tick_ms
-                grid = Grid(**vars(event.geometry), found_tick_ms=tick_ms)
+                grid = Grid(**vars(event.geometry), found_tick_ms=tick_ms, stated=event.stated)
                 self.scan.report.update(
                     matrix=(grid.rows.wanted, grid.columns.wanted), coils=event.n_channels
                 )

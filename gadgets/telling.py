@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from psstream.acquisition.findings import Finding, Omitted, Remark
+from psstream.acquisition.facts import Fact, Omitted, Remark
 from psstream.pipeline import Notice, ScanReport
 
 
-def tell(report: ScanReport, news: Finding | Omitted | Remark) -> Iterator[Notice]:
+def tell(report: ScanReport, news: Fact | Omitted | Remark) -> Iterator[Notice]:
     """Record a finding or an omission, and yield any text that goes with it."""
     if isinstance(news, Omitted):
         report.tally(news.kind, news.reason)

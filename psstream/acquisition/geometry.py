@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from psstream.acquisition.findings import Finding, Remark
+from psstream.acquisition.facts import Claim, Fact, Remark, Stated
 from psstream.mrd import Encoding
 
 _LONGEST_SIDE = 8192
@@ -96,15 +96,7 @@ def _axis(encoding: Encoding, axis: int, oversampling: float, crop_first: bool) 
     return Axis(size, size, round(wanted / share), wanted)
 
 
-def check_supported(encoding: Encoding) -> None:
-    """Refuse, by name, what would be reconstructed wrongly."""
-    depth, partitions = encoding.encoded.matrix[2], encoding.limits.get("kspace_encoding_step_2")
-    # Some 2-D sequences declare a depth of 2.
-    if partitions.maximum > partitions.minimum and depth > 1 if partitions else depth > 2:
-        raise ValueError(f"the scan is 3-D, with {depth} partitions: 3-D scans are not supported")
-
-
-def check_matrix(geometry: Geometry, n_samples: int) -> Finding:
+def check_matrix(geometry: Geometry, n_samples: int) -> Fact:
     """Describe the matrix, and refuse one that the readouts and lines cannot fill."""
     rows, columns, n_lines = geometry.rows, geometry.columns, geometry.n_lines
     has = f"the scan has {n_lines} lines of {n_samples} samples"
@@ -119,7 +111,7 @@ def check_matrix(geometry: Geometry, n_samples: int) -> Finding:
         )
         remark = Remark("warning", text)
     evidence = (f"the header has an {grid}", has, f"the solved grid is {rows.solved} x {columns.solved}")
-    return Finding("matrix", f"{rows.wanted} x {columns.wanted}", evidence, remark)
+    return Fact("matrix", f"{rows.wanted} x {columns.wanted}", "header", evidence, remark)
 
 
 def find_thickness(encoding: Encoding, vendor: str | None) -> float:
@@ -132,12 +124,16 @@ def find_thickness(encoding: Encoding, vendor: str | None) -> float:
     )
 
 
-def find_orientation(vendor: str | None, given: str) -> Finding:
-    """Settle which way k-space runs. The data cannot tell, so only the vendor and the user have a say."""
-    is_siemens = "siemens" in (vendor or "").lower()
-    evidence = (
-        "the header names no vendor" if not vendor else f"the vendor is {'' if is_siemens else 'not '}Siemens"
-    )
-    if given != "auto":
-        return Finding("orientation", given, (f"the setting orientation says {given}", evidence))
-    return Finding("orientation", "reversed" if is_siemens else "plain", (evidence,))
+def is_siemens(vendor: str | None) -> bool:
+    """Say whether a header's vendor is Siemens."""
+    return "siemens" in (vendor or "").lower()
+
+
+def find_orientation(vendor: str | None, stated: Stated) -> Fact:
+    """Settle which way k-space runs. The data cannot tell, so the vendor's habit is only assumed."""
+    speaker = f"the vendor, {'' if is_siemens(vendor) else 'not '}Siemens," if vendor else "MRD"
+    claims = [
+        *stated.claims("orientation"),
+        Claim("assumed", speaker, "reversed" if is_siemens(vendor) else "plain"),
+    ]
+    return Fact("orientation", claims[0].value, claims[0].source, tuple(map(str, claims)))

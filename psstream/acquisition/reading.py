@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 
-from psstream.acquisition.echo import Echo
-from psstream.acquisition.findings import Finding
+from psstream.acquisition.centre import Echo, Rows
+from psstream.acquisition.facts import Fact, Stated
 from psstream.acquisition.geometry import Geometry
-from psstream.acquisition.paths.course import Course
+from psstream.acquisition.navigators import Roles
 from psstream.acquisition.readouts import Key, Labelled
-from psstream.acquisition.roles import Roles
-from psstream.acquisition.rows import Rows
 from psstream.acquisition.timing import Timing
+from psstream.acquisition.trajectories import Course
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Reading:
     """
 
     geometry: Geometry
-    findings: tuple[Finding, ...]
+    findings: tuple[Fact, ...]
     roles: Roles
     timing: Timing
     space: int
@@ -33,6 +32,7 @@ class Reading:
     n_samples: int
     partition: int
     lengths: dict[Key, set[int]]
+    stated: Stated
 
 
 @dataclass(frozen=True)

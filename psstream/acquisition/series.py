@@ -5,24 +5,28 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Protocol
 
-from psstream.acquisition.choices import FrameChoices
-from psstream.acquisition.cutting import Cutter
-from psstream.acquisition.findings import Finding, Omitted, Remark
-from psstream.acquisition.framing import Framed, Framer, framer_for
-from psstream.acquisition.geometry import Geometry
-from psstream.acquisition.paths.delays import DelayCorrector
-from psstream.acquisition.paths.frames import find_path_pattern
-from psstream.acquisition.patterns import Counted, Flagged, Pattern, Recurring, find_pattern
+from psstream.acquisition.delays import DelayCorrector
+from psstream.acquisition.facts import Fact, Omitted, Remark
+from psstream.acquisition.frames import (
+    Context,
+    Counted,
+    Flagged,
+    Pattern,
+    Recurring,
+    Unguided,
+    find_path_pattern,
+    find_pattern,
+)
+from psstream.acquisition.framing import Cutter, Framed, Framer, framer_for
+from psstream.acquisition.navigators import count_groups
 from psstream.acquisition.plane import Move, PlaneWatch, Stray
 from psstream.acquisition.readouts import Placed, counters_of, is_flagged
-from psstream.acquisition.roles import count_groups
-from psstream.acquisition.sweeps import Unguided
 from psstream.acquisition.timing import steady_step
 
 _FIRST_LOOK = 8
 _MOST_HELD_WITHOUT_IMAGING = 64
 
-Event = Framed | Finding | Move
+Event = Framed | Fact | Move
 
 
 class Budget(Protocol):
@@ -42,10 +46,11 @@ class SeriesReader:
         Its readouts so far that are not flagged as navigators.
     """
 
-    def __init__(self, geometry: Geometry, choices: FrameChoices, budget: Budget) -> None:
-        self._geometry, self._choices, self._budget = geometry, choices, budget
+    def __init__(self, context: Context, budget: Budget) -> None:
+        geometry, stated, self._context = context.geometry, context.stated, context
+        self._geometry, self._stated, self._budget = geometry, stated, budget
         self._watch = PlaneWatch()
-        corrects = geometry.trajectory == "radial" and choices.delays == "auto"
+        corrects = geometry.trajectory == "radial" and stated.delays == "auto"
         self._delays = DelayCorrector() if corrects else None
         self._held: list[Placed] = []
         self._next_look = _FIRST_LOOK
@@ -101,9 +106,9 @@ class SeriesReader:
                 else Omitted("dropped", "stray")
             )
 
-    def _take(self, items: Iterable[Placed | Move | Stray | Finding]) -> Iterator[Event]:
+    def _take(self, items: Iterable[Placed | Move | Stray | Fact]) -> Iterator[Event]:
         for item in items:
-            if isinstance(item, Finding):
+            if isinstance(item, Fact):
                 yield item
             elif isinstance(item, Move):
                 yield from self._restart(item)
@@ -169,7 +174,7 @@ class SeriesReader:
     def _framer_for(self, pattern: Pattern) -> Framer:
         n_rows = self._geometry.rows.encoded
         return (
-            Cutter(pattern, n_rows, self._choices.live)
+            Cutter(pattern, n_rows, self._context.live)
             if isinstance(pattern, Unguided)
             else framer_for(pattern, n_rows)
         )
@@ -178,7 +183,7 @@ class SeriesReader:
         if not any(readout.usable for readout in self._held):
             return
         find = find_pattern if self._geometry.is_cartesian else find_path_pattern
-        pattern = find(self._held, self._choices, self._geometry, ended, paused)
+        pattern = find(self._held, self._context, ended, paused)
         if pattern is None:
             return
         self._pattern, framer = pattern, self._framer_for(pattern)
@@ -199,7 +204,7 @@ class SeriesReader:
             self._budget.release(readout.data.nbytes)
             yield readout
 
-    def _describe(self, pattern: Pattern, framer: Framer) -> Finding:
+    def _describe(self, pattern: Pattern, framer: Framer) -> Fact:
         held, remark, value = self._held, None, framer.description
         one = {"cartesian": "line", "radial": "spoke", "spiral": "arm"}.get(
             self._geometry.trajectory, "readout"
@@ -209,7 +214,7 @@ class SeriesReader:
             f"in the first {len(held)} readouts, {n_groups} groups are flagged as navigators",
             f"the repetition and phase counters change {n_runs - 1} times",
         ]
-        if self._choices.navigator != "auto":
+        if self._stated.navigator != "auto":
             evidence.insert(0, "the setting navigator is given")
         if isinstance(pattern, Recurring):
             steadily = f"every {pattern.period} readouts" if pattern.period else "unevenly"
@@ -234,7 +239,7 @@ class SeriesReader:
                 milliseconds = 1000 * pattern.length * steady_step([readout.seconds for readout in held])
                 given = f"each is given {pattern.length} {one}s, {milliseconds:.0f} ms"
                 remark = Remark("info", f"nothing marks the frames, so {given}; set frame to overrule that")
-        if self._choices.frame and not (
+        if self._stated.frame and not (
             remark or (isinstance(pattern, Unguided) and pattern.marks == "setting")
         ):
             remark = Remark(
@@ -244,4 +249,4 @@ class SeriesReader:
         if not (remark or isinstance(pattern, Flagged)) and any(map(framer.is_feedback, held)):
             text = "the readouts flagged as navigators mark no frames, so they are skipped as feedback"
             remark = Remark("info", f"{text}; set navigator=flag to overrule that")
-        return Finding("frames", value, tuple(evidence), remark)
+        return Fact("frames", value, self._stated.sources.get("navigator", "data"), tuple(evidence), remark)

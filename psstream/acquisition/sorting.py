@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psstream.acquisition.choices import Choices
-from psstream.acquisition.findings import Finding, Omitted, Remark
-from psstream.acquisition.geometry import check_supported
-from psstream.acquisition.losses import Losses
-from psstream.acquisition.paths.placing import PathPlacer
-from psstream.acquisition.paths.shapes import PATH_TYPES
-from psstream.acquisition.placing import LinePlacer, Place, Placer
+from psstream.acquisition.facts import Fact, Omitted, Remark, Stated
+from psstream.acquisition.fields import is_supported, refusal
+from psstream.acquisition.navigators import HINTS, skipping_flag
+from psstream.acquisition.placement import LinePlacer, PathPlacer, Place, Placer
 from psstream.acquisition.reading import LineReading, PathReading, Reading
 from psstream.acquisition.readouts import Raw, blankness, is_reference
-from psstream.acquisition.roles import HINTS, skipping_flag
+from psstream.acquisition.rejected import Losses
 from psstream.acquisition.survey import Survey
+from psstream.acquisition.trajectories import PATH_TYPES
 from psstream.mrd import Acquisition, Flag, ScanHeader
 from psstream.mrd.clock import ASSUMED_REPETITION_TIME_MS
 from psstream.mrd.messages import NO_TRAJECTORY
@@ -37,18 +35,18 @@ class Noise(NamedTuple):
     dwell_us: float
 
 
-Sorted = Place | Noise | Reading | Finding | Omitted | Remark
+Sorted = Place | Noise | Reading | Fact | Omitted | Remark
 
 
 class Sorter:
     """Holds the first readouts for a survey. Then it yields the `Reading`, and each readout as it comes."""
 
-    def __init__(self, header: ScanHeader, choices: Choices) -> None:
+    def __init__(self, header: ScanHeader, stated: Stated) -> None:
         self._header = header
         self._has_pilot_tone = str(header.user_parameters.get("PilotTone")) in ("1", "1.0")
         # That of spokes or arms may be too long to hold.
         self._needs_no_calibration = all(one.trajectory in PATH_TYPES for one in header.encodings)
-        self._survey = Survey(header, choices)
+        self._survey = Survey(header, stated)
         self._placer: Placer | None = None
         self._losses = Losses()
         self._references: list[Raw] = []
@@ -57,6 +55,8 @@ class Sorter:
     def add(self, acquisition: Acquisition, arrived: float) -> Iterator[Sorted]:
         """Take the next acquisition."""
         header, data = acquisition.header, np.ascontiguousarray(acquisition.data, np.complex64)
+        if header.flags & Flag.OTHER_COMPRESSION:
+            raise refusal("other compression", "a readout has flag 55 or 56")
         if self._has_pilot_tone and data.shape[1] > len(_PILOT_TONE_SAMPLES):
             data = _without_pilot_tone(data, bool(header.flags & Flag.NOISE))
         trajectory = acquisition.trajectory
@@ -147,11 +147,7 @@ class Sorter:
         """Say whether the scan was for its noise. An adjustment has other readouts too, but is not 2-D."""
         if not self._n_noise or self._losses.faults or self._losses.n_navigators:
             return False
-        try:
-            check_supported(self._header.encodings[0])
-        except ValueError:
-            return True
-        return not self._losses.has_skipped_many
+        return not (is_supported(self._header) and self._losses.has_skipped_many)
 
 
 def _without_pilot_tone(data: np.ndarray, is_noise: bool) -> np.ndarray:

@@ -5,26 +5,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 
-from psstream.acquisition.choices import Choices
-from psstream.acquisition.echo import find_echo
-from psstream.acquisition.findings import Finding, majority
+from psstream.acquisition.centre import Energies, find_echo, find_rows, stated_lines
+from psstream.acquisition.facts import Fact, Stated, majority
+from psstream.acquisition.fields import check_supported
 from psstream.acquisition.geometry import (
     LEAST_ROWS,
     Geometry,
     axes_of,
     check_matrix,
-    check_supported,
     find_orientation,
     find_thickness,
 )
-from psstream.acquisition.paths.bare import SPOKES_TO_SEE, read_bare
-from psstream.acquisition.paths.carried import read_carried
-from psstream.acquisition.paths.course import find_field
-from psstream.acquisition.paths.shapes import carry_paths, find_shape
-from psstream.acquisition.peaks import Energies
-from psstream.acquisition.reading import LineReading, PathReading, Reading
-from psstream.acquisition.readouts import Key, Raw, blankness, key_of, line_of, with_line
-from psstream.acquisition.roles import (
+from psstream.acquisition.navigators import (
     FEWEST_GROUPS,
     Roles,
     as_navigator,
@@ -33,8 +25,11 @@ from psstream.acquisition.roles import (
     is_imaging,
     skipping_flag,
 )
-from psstream.acquisition.rows import find_rows, stated_lines
+from psstream.acquisition.reading import LineReading, PathReading, Reading
+from psstream.acquisition.readouts import Key, Raw, blankness, key_of, line_of, with_line
+from psstream.acquisition.spokes import SPOKES_TO_SEE, read_bare
 from psstream.acquisition.timing import find_timing
+from psstream.acquisition.trajectories import carry_paths, find_field, find_shape, read_carried
 from psstream.mrd import Encoding, ScanHeader
 
 # A survey is this many k-spaces of one series: well within the warm-up, and enough to see lines recur.
@@ -56,8 +51,8 @@ class Survey:
         How many noise readouts came with each number of channels.
     """
 
-    def __init__(self, header: ScanHeader, choices: Choices) -> None:
-        self._header, self._choices = header, choices
+    def __init__(self, header: ScanHeader, stated: Stated) -> None:
+        self._header, self._stated = header, stated
         self.held: list[Raw] = []
         self.noise_channels: Counter[int] = Counter()
         self._n_bytes = self._n_imaging = 0
@@ -85,7 +80,7 @@ class Survey:
         readouts, channels = self._with_usual_channels()
         space, leading = self._leading([one for one in readouts if is_imaging(one)] or readouts)
         encoding = self._header.encodings[space]
-        check_supported(encoding)
+        check_supported(self._header, encoding)
         if not is_imaging(leading[0]):
             return self._settle_lines(readouts, [channels])
         shape = self._shape(encoding, leading)
@@ -93,22 +88,20 @@ class Survey:
             return self._settle_lines(readouts, [channels, shape])
         return self._settle_paths(readouts, space, leading, [channels, shape])
 
-    def _settle_lines(self, readouts: Sequence[Raw], findings: list[Finding]) -> LineReading:
-        choices = self._choices
-        roles, navigators = find_roles(readouts)
+    def _settle_lines(self, readouts: Sequence[Raw], findings: list[Fact]) -> LineReading:
+        stated = self._stated
+        roles, navigators = find_roles(readouts, stated)
         imaging = [one for one in readouts if is_imaging(one) and not roles.is_navigator(one)]
         space, leading = self._leading(imaging or readouts)
         encoding = self._header.encodings[space]
-        check_supported(encoding)
-        rows_axis, columns = axes_of(encoding, choices.oversampling)
+        check_supported(self._header, encoding)
+        rows_axis, columns = axes_of(encoding, stated.oversampling)
         if imaging:
             _check_labels(leading, encoding)
         energies = Energies(leading if imaging else [])
-        rows, centre_line = find_rows(encoding, leading, energies, choices.centreline)
+        rows, centre_line = find_rows(encoding, leading, energies, stated)
         centre = int(centre_line.value)
-        echo, centre_sample = find_echo(
-            leading, energies, centre, columns.encoded, columns.solved, choices.centresample
-        )
+        echo, centre_sample = find_echo(leading, energies, centre, columns.encoded, columns.solved, stated)
         geometry = Geometry(rows_axis, columns, rows.offset, rows.n_lines, encoding.recon.field_of_view_mm)
         if imaging and echo.centre is not None:
             shares = (-echo.centre / columns.encoded, (echo.n_samples - echo.centre) / columns.encoded)
@@ -121,18 +114,18 @@ class Survey:
         return LineReading(**vars(reading), rows=rows, echo=echo, anchor=anchor)
 
     def _settle_paths(
-        self, readouts: Sequence[Raw], space: int, leading: Sequence[Raw], findings: list[Finding]
+        self, readouts: Sequence[Raw], space: int, leading: Sequence[Raw], findings: list[Fact]
     ) -> PathReading:
-        encoding, choices, shape = self._header.encodings[space], self._choices, str(findings[-1].value)
+        encoding, stated, shape = self._header.encodings[space], self._stated, str(findings[-1].value)
         field, matrix = find_field(encoding)
         if carry_paths(leading):
-            course, geometry, found = read_carried(leading, shape, encoding, field, choices.trajectoryunits)
+            course, geometry, found = read_carried(leading, shape, encoding, field, stated)
         else:
-            course, geometry, found = read_bare(readouts, leading, encoding, field, choices)
+            course, geometry, found = read_bare(readouts, leading, encoding, field, stated)
         solved = f"the solved grid is {geometry.rows.solved} x {geometry.columns.solved}"
         filled = f"{geometry.n_lines} readouts of {leading[0].data.shape[1]} samples would fill it"
         numbered = [with_line(one, course.number_of(one)) for one in readouts]
-        roles, navigators = find_roles(numbered, is_cartesian=False)
+        roles, navigators = find_roles(numbered, stated, is_cartesian=False)
         findings += [replace(matrix, evidence=(*matrix.evidence, solved, filled)), *found, *navigators]
         reading = self._reading(numbered, space, leading, geometry, roles, findings)
         discarded = majority((one.header.discard_pre, one.header.discard_post) for one in leading)
@@ -145,13 +138,13 @@ class Survey:
         leading: Sequence[Raw],
         geometry: Geometry,
         roles: Roles,
-        findings: Sequence[Finding],
+        findings: Sequence[Fact],
     ) -> Reading:
         """Add what is settled alike for every kind of scan."""
-        orientation = find_orientation(self._header.system_vendor, self._choices.orientation)
+        orientation = find_orientation(self._header.system_vendor, self._stated)
         timed = [one for one in readouts if roles.is_navigator(one) or not skipping_flag(one.header.flags)]
         as_read = [_as_read(one, roles) for one in timed or readouts]
-        timing, clock = find_timing(self._header, as_read, self._choices.tick)
+        timing, clock = find_timing(self._header, as_read, self._stated)
         thickness = find_thickness(self._header.encodings[space], self._header.system_vendor)
         extent = (*geometry.field_of_view_mm[:2], thickness)
         return Reading(
@@ -164,10 +157,11 @@ class Survey:
             leading[0].data.shape[1],
             majority(readout.header.idx.kspace_encode_step_2 for readout in leading),
             _lengths([one for one in readouts if is_imaging(one) and not roles.is_navigator(one)]),
+            self._stated,
         )
 
-    def _shape(self, encoding: Encoding, leading: Sequence[Raw]) -> Finding:
-        is_said_radial = self._choices.angle is not None or self._choices.turns is not None
+    def _shape(self, encoding: Encoding, leading: Sequence[Raw]) -> Fact:
+        is_said_radial = self._stated.angle is not None or self._stated.turns is not None
         return find_shape(encoding.trajectory, leading, is_said_radial)
 
     def _lacking(self) -> int:
@@ -204,7 +198,7 @@ class Survey:
         stated = {"the header says": self._header.receiver_channels, "the noise has": noise}
         return {source: count for source, count in stated.items() if count}
 
-    def _with_usual_channels(self) -> tuple[list[Raw], Finding]:
+    def _with_usual_channels(self) -> tuple[list[Raw], Fact]:
         """Keep the readouts of the scan's own array. Header and noise can name it ahead of a long prescan."""
         voters = [readout for readout in self.held if is_imaging(readout)] or self.held
         counts, stated = Counter(len(readout.data) for readout in voters), self._stated_channels()
@@ -214,7 +208,7 @@ class Survey:
             *(f"{source} {value}" for source, value in stated.items()),
             f"{counts[count]} of the first {len(voters)} imaging readouts have {count}",
         )
-        return [one for one in self.held if len(one.data) == count], Finding("channels", count, evidence)
+        return [one for one in self.held if len(one.data) == count], Fact("channels", count, "data", evidence)
 
     def _leading(self, readouts: Sequence[Raw]) -> tuple[int, list[Raw]]:
         """Pick the encoding space, and in it the readouts of the usual length of the best-covered series."""

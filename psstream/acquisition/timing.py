@@ -1,12 +1,13 @@
 """The unit of the time stamps, the time of a readout, and the time of a frame."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 
-from psstream.acquisition.findings import Finding, Remark
+from psstream.acquisition.facts import Fact, Remark, Source, Stated
+from psstream.acquisition.geometry import is_siemens
 from psstream.acquisition.readouts import Labelled, counters_of, is_flagged
 from psstream.mrd import Flag, ScanClock, ScanHeader
 from psstream.mrd.clock import ASSUMED_REPETITION_TIME_MS
@@ -19,6 +20,7 @@ _AGREEMENT = 0.08
 _SHORTEST_MS, _LONGEST_MS = 1.0, 30.0
 # A TR above this may be a frame's, if it leaves each of the frame's readouts the second figure.
 _LONG_TR_MS, _SHORTEST_IN_FRAME_MS = 12.0, 1.5
+_LONGEST_TR_MS = 2000.0
 _FEWEST_CHANGES = 3
 # A step this many times the usual one is a pause, or another slice's turn.
 _PAUSE = 5
@@ -53,6 +55,12 @@ class _Expected:
     def allows(self, interval: float) -> bool:
         return self.shortest <= interval <= min(_LONGEST_MS, 1.6 * (self.repetition or np.inf))
 
+    def refutes(self, interval: float, rival_tick: float | None) -> bool:
+        """Say whether Siemens' own tick, which gives this interval, must give way to another."""
+        rival = interval * (rival_tick or 0) / _USUAL_TICK_MS
+        is_exact = rival < interval and rival_tick in _TICKS_MS and _agree(rival, self.best or 0)
+        return is_exact or not self.duration <= interval * (1 + _AGREEMENT) < _LONGEST_TR_MS
+
     def evidence(self) -> Iterator[str]:
         if self.spacing:
             yield f"the header's echo spacing is {self.spacing:g} ms"
@@ -73,34 +81,37 @@ class Timing:
         return ScanClock(self.readout_ms, self.tick_ms or _USUAL_TICK_MS)
 
 
-def find_timing(
-    header: ScanHeader, readouts: Sequence[Labelled], given: float | None
-) -> tuple[Timing, Finding]:
+def find_timing(header: ScanHeader, readouts: Sequence[Labelled], stated: Stated) -> tuple[Timing, Fact]:
     """Weigh the stamps of consecutive readouts against echo spacing, TR and the readouts' own duration."""
-    expected = _expected(header, readouts)
+    expected, given = _expected(header, readouts), stated.tick
+    if stated.readout_ms:
+        expected = replace(expected, spacing=stated.readout_ms)
     step = _mean_step(np.array([readout.header.acquisition_time_stamp for readout in readouts], np.int64))
     stamps = f"the stamps advance by {step:.4g} a readout" if step else "the stamps hardly advance"
-    evidence = (*([f"the setting tick says {given:g} ms"] if given else []), stamps, *expected.evidence())
+    evidence = (*map(str, stated.claims("tick")), stamps, *expected.evidence())
     tick, remark = _tick(step, expected) if step else (None, None)
+    source: Source = "assumed" if remark and remark.level == "warning" else "data"
     if given:
         text = (
             f"the setting tick says {given:g} ms, and is followed, but the stamps suggest {tick or 0:.3g}; "
             "leave it at auto if unsure"
         )
-        remark = Remark("warning", text) if tick and not 0.5 < tick / given < 2 else None
-        tick = given
+        is_at_odds = tick and not 0.5 < tick / given < 2 and stated.sources["tick"] == "setting"
+        tick, source, remark = given, stated.sources["tick"], Remark("warning", text) if is_at_odds else None
+    elif step and is_siemens(header.system_vendor) and not expected.refutes(_USUAL_TICK_MS * step, tick):
+        tick, source, remark = _USUAL_TICK_MS, "header", None
     elif not step and len(readouts) <= 4 * _FEWEST_CHANGES:
         tick = _USUAL_TICK_MS
     if tick and step:
         measured = tick * step
-        stated = (expected.spacing, expected.repetition, expected.in_frame)
-        interval = next((value for value in stated if value and _agree(measured, value)), measured)
+        exact = (expected.spacing, expected.repetition, expected.in_frame)
+        interval = next((value for value in exact if value and _agree(measured, value)), measured)
         value = f"ticks of {tick:.4g} ms, and {interval:.3g} ms a readout"
-        return Timing(tick, interval), Finding("clock", value, evidence, remark)
+        return Timing(tick, interval), Fact("clock", value, source, evidence, remark)
     value = f"readouts counted, at {expected.best or ASSUMED_REPETITION_TIME_MS:.3g} ms each"
     if not remark and not expected.spacing and expected.best != expected.repetition:
         remark = Remark("info", f"the time stamps say nothing, and the TR is taken for a frame's: {value}")
-    return Timing(tick, expected.best), Finding("clock", value, evidence, remark)
+    return Timing(tick, expected.best), Fact("clock", value, "assumed", evidence, remark)
 
 
 def _tick(step: float, expected: _Expected) -> tuple[float | None, Remark | None]:

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from psstream.acquisition.geometry import check_supported
-from psstream.acquisition.roles import skipping_flag
+from psstream.acquisition.fields import is_supported
+from psstream.acquisition.navigators import skipping_flag
 from psstream.mrd import Acquisition, ConfigName, Flag, Recording, Waveform, read_config
 
 
@@ -32,9 +32,6 @@ class WatchedScan:
         """False for a measurement of noise. An adjustment has other readouts too, but is not 2-D."""
         if read_config(ConfigName(self._config)).purpose != "scan":
             return False
-        try:
-            for encoding in self.recording.header.encodings[:1]:
-                check_supported(encoding)
-        except ValueError:
+        if not is_supported(self.recording.header):
             return not self._has_noise
         return self._has_signal or not self._has_noise

@@ -152,6 +152,9 @@ class Decoder:
         if n_channels > self._limits.channels:
             raise MrdError(f"a readout has {n_channels} channels, over the limit of {self._limits.channels}")
         trajectory = self._array((n_samples, n_dimensions), _FLOAT) if trajectory_bytes else NO_TRAJECTORY
+        if flags & Flag.OTHER_COMPRESSION:
+            # Its length is unknown, so nothing after it can be read.
+            raise MrdError(f"a readout has flag 55 or 56: {layout.UNKNOWN_COMPRESSION}")
         compression = flags & layout.COMPRESSION_FLAGS
         # Gadgetron's client flags an empty readout as compressed too, but sends no length for it.
         if not (compression and n_channels and n_samples):

@@ -35,7 +35,8 @@ class Encoding:
     """The grid that was sampled and the image that is wanted.
 
     `limits` goes by ISMRMRD's element names, such as ``kspace_encoding_step_1``, and lacks what the header
-    lacks. A field of view of 0 means that the header gives none.
+    lacks. A field of view of 0 means that the header gives none. `multiband` is the number of slices that
+    are excited at once, and `description` the identifier of the trajectory's description.
     """
 
     encoded: Space = Space()
@@ -44,6 +45,8 @@ class Encoding:
     trajectory: str = "cartesian"
     acceleration: int = 1
     calibration_mode: str | None = None
+    multiband: int = 1
+    description: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +68,7 @@ class ScanHeader:
     xml: bytes = field(default=b"", repr=False, compare=False)
     system_vendor: str | None = None
     echo_spacing_ms: float | None = None
+    diffusion_dimension: str | None = None
 
 
 def parse_header(xml: bytes) -> ScanHeader:
@@ -95,6 +99,7 @@ def parse_header(xml: bytes) -> ScanHeader:
         xml=_portable(text),
         system_vendor=_text(root, f"{system}/systemVendor"),
         echo_spacing_ms=_hint(root, "sequenceParameters/echo_spacing"),
+        diffusion_dimension=_text(root, "sequenceParameters/diffusionDimension"),
     )
 
 
@@ -158,6 +163,8 @@ def _encoding(element: Element) -> Encoding:
         trajectory=(_text(element, "trajectory") or "cartesian").lower(),
         acceleration=acceleration or 1,
         calibration_mode=(_text(element, "parallelImaging/calibrationMode") or "").lower() or None,
+        multiband=_count(element, "parallelImaging/multiband/multiband_factor") or 1,
+        description=_text(element, "trajectoryDescription/identifier"),
     )
 
 

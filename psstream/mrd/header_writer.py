@@ -21,7 +21,9 @@ def header_xml(header: ScanHeader) -> bytes:
         _group("experimentalConditions", _leaves(H1resonanceFrequency_Hz=_RESONANCE_HZ)),
         *map(_encoding, header.encodings),
         _group(
-            "sequenceParameters", _leaves(TR=header.repetition_time_ms, echo_spacing=header.echo_spacing_ms)
+            "sequenceParameters",
+            _leaves(TR=header.repetition_time_ms, echo_spacing=header.echo_spacing_ms),
+            _leaves(diffusionDimension=header.diffusion_dimension),
         ),
         _user_parameters(header),
     ]
@@ -94,13 +96,20 @@ def _encoding(encoding: Encoding) -> str:
     )
     factors = _leaves(kspace_encoding_step_1=encoding.acceleration, kspace_encoding_step_2=1)
     parallel = _group("accelerationFactor", factors) + _leaves(calibrationMode=encoding.calibration_mode)
+    if encoding.multiband > 1:
+        bands = _leaves(deltaKz=0, multiband_factor=encoding.multiband, calibration="other")
+        parallel += _group(
+            "multiband", _group("spacing", _leaves(dZ=0)), bands, _leaves(calibration_encoding=0)
+        )
+    is_parallel = encoding.acceleration > 1 or encoding.calibration_mode or encoding.multiband > 1
     return _group(
         "encoding",
         _space("encodedSpace", encoding.encoded),
         _space("reconSpace", encoding.recon),
         f"<encodingLimits>{limits}</encodingLimits>",
         _leaves(trajectory=encoding.trajectory),
-        _group("parallelImaging", parallel) if encoding.acceleration > 1 or encoding.calibration_mode else "",
+        _group("trajectoryDescription", _leaves(identifier=encoding.description)),
+        _group("parallelImaging", parallel) if is_parallel else "",
     )
 
 

@@ -37,6 +37,7 @@ class MessageId(IntEnum):
 
 CONFIG_NAME_BYTES = 1024
 COMPRESSION_FLAGS = Flag.ZFP | Flag.NHLBI
+UNKNOWN_COMPRESSION = "compression 3 and 4 have no public format; send the samples plain, or as ZFP or NHLBI"
 _VERSION = 1
 
 # 340 bytes. By place in the unpacked tuple: 0 version, 1 flags, 2 measurement, 3 scan counter, 4 time stamp,

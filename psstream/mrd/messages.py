@@ -52,6 +52,7 @@ class Flag:
     PHASE_STABILISATION: Final = 1 << 30
     ZFP: Final = 1 << 52
     NHLBI: Final = 1 << 53
+    OTHER_COMPRESSION: Final = 3 << 54
 
 
 class ImageType:

@@ -5,8 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from psstream import mrd
+from psstream.acquisition.facts import Stated
+from psstream.acquisition.navigators import skipping_flag
 from psstream.acquisition.readouts import Raw
-from psstream.acquisition.roles import skipping_flag
 from psstream.acquisition.timing import Timing, find_timing
 from psstream.pipeline.settings import json_parameters
 
@@ -41,7 +42,8 @@ class Pace:
             first.append(Raw(readout.header, np.empty((0, readout.data.shape[-1])), 0.0))
             if len(first) in _LOOKS:
                 timed = [one for one in first if not skipping_flag(one.header.flags)]
-                self._timing = find_timing(self._header, timed if len(timed) > 1 else first, self._given)[0]
+                stated = Stated().adding("setting", tick=self._given)
+                self._timing = find_timing(self._header, timed if len(timed) > 1 else first, stated)[0]
                 self._clock = self._timing.clock()
                 for earlier in first[:-1]:
                     self._advance(earlier.header)

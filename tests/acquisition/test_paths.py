@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from psstream.acquisition.paths.counting import Count, Labels
 from psstream.acquisition.readouts import Raw
+from psstream.acquisition.spoke_counts import Count, Labels
 from psstream.api import reconstruct_stream
 from psstream.lab import FORMS, ScanPlan, score, simulate, with_forms
 from psstream.lab.forms import PATH_FORMS

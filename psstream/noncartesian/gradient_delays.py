@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psstream.acquisition.paths.shapes import channel_weights
+from psstream.noncartesian.sinogram import channel_weights
 
 # In samples: the delays that are tried first, how far from k = 0 a crossing may lie, and what is read for it.
 _TRIED, _REACH, _READ = np.linspace(-3, 3, 19), 12, 32

@@ -9,8 +9,6 @@ from functools import cache
 import numpy as np
 import scipy.fft
 
-from psstream.acquisition.paths.shapes import channel_weights
-
 FEWEST_SPOKES = 32
 _MOST_SAMPLES_A_SIDE = 32
 _COMPONENTS = 20
@@ -25,6 +23,12 @@ _ORDERS = (np.arange(0, _HIGHEST + 1, 2), np.arange(1, _HIGHEST, 2))
 
 Parts = list[np.ndarray]
 """For the symmetric part of projections and for the rest, an array whose last axis is the component."""
+
+
+def channel_weights(data: np.ndarray) -> np.ndarray:
+    """Give factors (coil,) that make the channels of (readout, coil, sample) equally strong."""
+    usual = np.median(np.linalg.norm(data.astype(complex), axis=2), axis=0)
+    return np.divide(1, usual, out=np.zeros_like(usual), where=usual > 0)
 
 
 class Sinogram:

@@ -8,22 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psstream.acquisition.choices import Choices
-from psstream.acquisition.findings import Finding, Remark, majority
+from psstream.acquisition.centre import Peak, limits_of
+from psstream.acquisition.facts import Claim, Fact, Remark, Source, Stated, majority, settle
 from psstream.acquisition.geometry import Geometry
-from psstream.acquisition.paths.counting import Count, Labels, Repeated, Repeats
-from psstream.acquisition.paths.course import Course, Field, Followed
-from psstream.acquisition.paths.crossings import measure_delays
-from psstream.acquisition.paths.schemes import Numbers
-from psstream.acquisition.paths.search import Search, Settled
-from psstream.acquisition.paths.shapes import weighted
-from psstream.acquisition.paths.sinogram import Sinogram
-from psstream.acquisition.paths.watching import AngleWatch
-from psstream.acquisition.peaks import Claim, Peak, weigh
+from psstream.acquisition.navigators import is_imaging
 from psstream.acquisition.readouts import Key, Raw, counters_of, is_flagged, key_of, line_of
-from psstream.acquisition.roles import is_imaging
-from psstream.acquisition.rows import limits_of
+from psstream.acquisition.spoke_counts import Count, Labels, Repeated, Repeats
+from psstream.acquisition.trajectories import Course, Field, Followed, weighted
 from psstream.mrd import Encoding, Flag
+from psstream.noncartesian.angle_search import Account, Search, Settled
+from psstream.noncartesian.angle_watch import AngleWatch
+from psstream.noncartesian.angles import Numbers
+from psstream.noncartesian.gradient_delays import measure_delays
+from psstream.noncartesian.sinogram import Sinogram
 
 SPOKES_TO_SEE = 256
 # Gradient delays move the echo by up to this many cycles over the field of view.
@@ -106,7 +103,7 @@ class Bare(Course):
                 or math.dist(header.position, self._plane.position) > 4
             ):
                 self._watch.stop()
-            yield from self._watch.add(readout.data, numbers)
+            yield from map(_as_fact, self._watch.add(readout.data, numbers))
         angle = math.radians(self._watch.scheme.degrees(numbers))
         direction = np.array([math.cos(angle), self._stretch * math.sin(angle)], np.float32)
         return self._radii[numbers.flagged] * direction
@@ -124,33 +121,44 @@ class _Trial(NamedTuple):
 
 
 def read_bare(
-    readouts: Sequence[Raw], leading: Sequence[Raw], encoding: Encoding, field: Field, choices: Choices
-) -> tuple[Course, Geometry, list[Finding]]:
+    readouts: Sequence[Raw], leading: Sequence[Raw], encoding: Encoding, field: Field, stated: Stated
+) -> tuple[Course, Geometry, list[Fact]]:
     """Settle where the spokes lie. `leading` are the spokes of one series among the first `readouts`."""
     sound = [one for one in leading if np.isfinite(one.data).all()]
     if not sound:
         raise ValueError("the scan has no usable readouts: in all of the first, a sample is not finite")
-    echo, centre, oversampling = _find_echo(sound, encoding, field, choices)
-    trial = _try(readouts, leading, None, encoding, echo, choices)
+    echo, centre, oversampling = _find_echo(sound, encoding, field, stated)
+    trial = _try(readouts, leading, None, encoding, echo, stated)
     if len(sound) == len(leading):
         for suspect in Repeated.suspected(leading, trial.sinogram.parts, trial.settled.scheme.length):
-            other = _try(readouts, leading, suspect, encoding, echo, choices)
+            other = _try(readouts, leading, suspect, encoding, echo, stated)
             if other.settled.cost < (1 if suspect.is_still else _CLEARLY_BETTER) * trial.settled.cost:
                 trial = other
     settled, labels, repeated, sinogram, data, numbers = trial
     if settled.refusal:
         raise ValueError(settled.refusal)
-    if choices.centresample is None:
+    if stated.centresample is None:
         echo, centre = _between_samples(echo, centre, data, numbers, settled.scheme.degrees(numbers))
-    findings = [centre, oversampling, settled.finding]
+    findings = [
+        centre,
+        oversampling,
+        _as_fact(settled.account, stated.sources.get("angle") or stated.sources.get("turns", "data")),
+    ]
     if repeated:
         text = f"one spoke comes back every {repeated.period} readouts, and is taken for a navigator"
         why = "it has no flag, but the angles fit better without it"
-        findings.append(Finding("navigator spoke", f"one in {repeated.period}", (why,), Remark("info", text)))
+        findings.append(
+            Fact("navigator spoke", f"one in {repeated.period}", "data", (why,), Remark("info", text))
+        )
     (width, height), (width_mm, height_mm, _) = field.solved, field.extent_mm
     stretch = height_mm / height * width / width_mm if width_mm and height_mm else 1.0
     course = Bare(_Counter(labels, repeated), AngleWatch(settled, sinogram, numbers), echo, stretch, sound[0])
     return course, field.geometry("radial", math.pi / 2 * max(width, height)), findings
+
+
+def _as_fact(account: Account, source: Source = "data") -> Fact:
+    remark = Remark("warning" if account.is_doubt else "info", account.text) if account.text else None
+    return Fact("angles", str(account.scheme), source, account.evidence, remark)
 
 
 def _try(
@@ -159,7 +167,7 @@ def _try(
     repeated: Repeated | None,
     encoding: Encoding,
     echo: _Echo,
-    choices: Choices,
+    stated: Stated,
 ) -> _Trial:
     repeats, limits = repeated and Repeats(repeated), limits_of(encoding)
     spokes = [one for one in leading if not (repeats and repeats.is_navigator(one))]
@@ -179,7 +187,7 @@ def _try(
         return delays.after if delays else 1.0
 
     search = Search(sinogram, numbers, lengths, _set_sizes(numbers.label, labels), disagreement)
-    return _Trial(search.settle(choices.angle, choices.turns), labels, repeated, sinogram, data, numbers)
+    return _Trial(search.settle(stated.angle, stated.turns), labels, repeated, sinogram, data, numbers)
 
 
 def _is_reversed(readout: Raw) -> bool:
@@ -187,20 +195,21 @@ def _is_reversed(readout: Raw) -> bool:
 
 
 def _find_echo(
-    spokes: Sequence[Raw], encoding: Encoding, field: Field, choices: Choices
-) -> tuple[_Echo, Finding, Finding]:
+    spokes: Sequence[Raw], encoding: Encoding, field: Field, stated: Stated
+) -> tuple[_Echo, Fact, Fact]:
     """Find k = 0, and the oversampling, which a non-Cartesian header may leave out."""
     forward = [one for one in spokes if not _is_reversed(one)] or spokes
     backward = [one for one in spokes if _is_reversed(one)]
     n_samples, n_solved = spokes[0].data.shape[1], field.solved[0]
-    discarded, stated = majority((one.header.discard_pre, one.header.center_sample) for one in forward)
-    is_set = 0 < stated - discarded < n_samples
+    discarded, labelled = majority((one.header.discard_pre, one.header.center_sample) for one in forward)
+    is_set = 0 < labelled - discarded < n_samples
     middle = discarded + n_samples // 2
-    claims = [Claim("the readouts' header", stated)] * is_set + [Claim("the readouts' length", middle)]
+    claims = [*stated.claims("centresample"), *[Claim("header", "the readouts' header", labelled)] * is_set]
+    claims.append(Claim("assumed", "the readouts' length", middle))
     slack = max(_SLACK, round(_SLACK * n_samples / n_solved))
     peak = Peak.of(discarded + np.arange(n_samples), _profile(forward), slack)
     likely = [middle, *(discarded + n_samples - n_solved * factor // 2 for factor in (1, 2))]
-    centre = weigh("centre sample", "centresample", choices.centresample, claims, peak, likely)
+    centre = settle("centre sample", "centresample", claims, peak and replace(peak, likely=likely))
     forwards = backwards = int(centre.value) - discarded
     if not 0 < forwards < n_samples:
         raise ValueError(
@@ -215,26 +224,36 @@ def _find_echo(
         f"a spoke would have {factor * n_solved:.0f} samples from edge to edge, for {n_solved} pixels"
     ]
     usual = (
-        (choices.oversampling,)
-        if choices.oversampling != 1
+        (stated.oversampling,)
+        if stated.oversampling != 1
         else (2, 1, 4, encoding.encoded.matrix[0] / n_solved)
     )
     # A few samples more or fewer are discards, or a spoke that stops just short of the edge.
     near = [one for one in usual if 0.85 <= factor / one <= 1.1]
     remark = None
-    if choices.oversampling != 1:
-        evidence.insert(0, f"the setting oversampling says {choices.oversampling:g}")
-        if factor / choices.oversampling > 1.1:
+    if stated.oversampling != 1:
+        evidence.insert(0, f"the setting oversampling says {stated.oversampling:g}")
+        if factor / stated.oversampling > 1.1:
             raise ValueError(
                 f"{evidence[1]}, so the setting oversampling must be at least {factor / 1.1:.2f}"
             )
-        near = [choices.oversampling]
+        near = [stated.oversampling]
     elif not near:
         text = f"{evidence[0]}, which is taken for an oversampling of {factor:.3g}"
         remark = Remark("warning", f"{text}; if the image's scale is wrong, set oversampling")
     factor = near[0] if near else factor
     echo = _Echo(n_samples, (forwards, backwards), 1 / (factor * n_solved))
-    return echo, centre, Finding("oversampling", round(factor, 3), tuple(evidence), remark)
+    return (
+        echo,
+        centre,
+        Fact(
+            "oversampling",
+            round(factor, 3),
+            stated.sources.get("oversampling", "data"),
+            tuple(evidence),
+            remark,
+        ),
+    )
 
 
 def _profile(spokes: Sequence[Raw]) -> np.ndarray:
@@ -249,8 +268,8 @@ def _centroid(profile: np.ndarray, slack: int) -> float:
 
 
 def _between_samples(
-    echo: _Echo, centre: Finding, data: np.ndarray, numbers: Numbers, degrees: np.ndarray
-) -> tuple[_Echo, Finding]:
+    echo: _Echo, centre: Fact, data: np.ndarray, numbers: Numbers, degrees: np.ndarray
+) -> tuple[_Echo, Fact]:
     """Move k = 0 by half a sample if the spokes cross there, as in a symmetric echo of even length."""
     delays = measure_delays(data, echo.positions(numbers, degrees))
     if delays is None:

@@ -6,9 +6,9 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from psstream.acquisition.findings import majority
-from psstream.acquisition.paths.sinogram import Parts
+from psstream.acquisition.facts import majority
 from psstream.acquisition.readouts import Labelled, counters_of, line_of
+from psstream.noncartesian.sinogram import Parts
 
 _RANGE = 1 << 16
 # So many readouts may be lost where the counter starts again.

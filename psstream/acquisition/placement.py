@@ -1,4 +1,4 @@
-"""Gives each readout its series, row, centre and time, by a settled reading. This runs for every readout."""
+"""Gives each readout its series, place in k-space and time, by a settled reading. This runs for each."""
 
 import math
 from collections.abc import Generator, Iterator, Sequence
@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psstream.acquisition.findings import Finding, Omitted, Remark, majority
-from psstream.acquisition.losses import Losses
-from psstream.acquisition.reading import LineReading, Reading
-from psstream.acquisition.readouts import Key, Raw, blankness, is_reference
-from psstream.acquisition.roles import ANY_NOT_IMAGE_DATA, as_navigator, skipping_flag
-from psstream.acquisition.rows import centre_claims, find_reference_centre
-from psstream.acquisition.spikes import SpikeGuard
+from psstream.acquisition.centre import centre_claims, find_reference_centre
+from psstream.acquisition.facts import Fact, Omitted, Remark, majority
+from psstream.acquisition.fields import refusal
+from psstream.acquisition.navigators import ANY_NOT_IMAGE_DATA, as_navigator, skipping_flag
+from psstream.acquisition.reading import LineReading, PathReading, Reading
+from psstream.acquisition.readouts import Key, Raw, blankness, is_reference, with_line
+from psstream.acquisition.rejected import Losses, SpikeGuard
+from psstream.acquisition.trajectories import path_number
 from psstream.mrd import AcquisitionHeader, Flag, ScanHeader
 
 _MOST_STRAY_PARTITIONS = 4
@@ -60,11 +61,11 @@ class Placer:
         self.usual_shape = (reading.n_channels, reading.n_samples)
         self.knows_references = False
 
-    def settle_references(self, readouts: Sequence[Raw]) -> Iterator[Finding]:
+    def settle_references(self, readouts: Sequence[Raw]) -> Iterator[Fact]:
         """Work out how the calibration lines among some readouts are numbered."""
         yield from ()
 
-    def place(self, readout: Raw) -> Iterator[Place | Finding | Omitted | Remark]:
+    def place(self, readout: Raw) -> Iterator[Place | Fact | Omitted | Remark]:
         """Yield the readout once for each series that it serves, or what became of it."""
         reading, losses, flags, counters = (
             self._reading,
@@ -117,7 +118,7 @@ class Placer:
 
     def _locate(
         self, readout: Raw, key: Key, is_navigator: bool
-    ) -> Generator[Finding | Omitted | Remark, None, Located | None]:
+    ) -> Generator[Fact | Omitted | Remark, None, Located | None]:
         """Say where a readout lies; or yield why it is left out, and give None."""
         raise NotImplementedError
 
@@ -126,7 +127,7 @@ class Placer:
         if readout.header.idx.kspace_encode_step_2 != self._reading.partition:
             n_seen = max(self._losses.n_usable, self._n_surveyed)
             if self._losses.faults["partition"] >= _MOST_STRAY_PARTITIONS + n_seen // 4:
-                raise ValueError("the readouts have several partitions: 3-D scans are not supported")
+                raise refusal("partition", "the readouts have several partitions")
             return "partition"
         lengths = self._reading.lengths.get(key)
         return (
@@ -147,7 +148,7 @@ class LinePlacer(Placer):
         self._offsets: dict[int, int | None] = {}
         self._reference_offsets: dict[int, int] = {}
 
-    def settle_references(self, readouts: Sequence[Raw]) -> Iterator[Finding]:
+    def settle_references(self, readouts: Sequence[Raw]) -> Iterator[Fact]:
         reading = self._reading
         references = [one for one in readouts if is_reference(one) and len(one.data) == reading.n_channels]
         if not references:
@@ -163,7 +164,7 @@ class LinePlacer(Placer):
 
     def _locate(
         self, readout: Raw, key: Key, is_navigator: bool
-    ) -> Generator[Finding | Omitted | Remark, None, Located | None]:
+    ) -> Generator[Fact | Omitted | Remark, None, Located | None]:
         header, data, reading = readout.header, readout.data, self._reading
         row, centre = self._row(readout), reading.echo.centre_of(header, data.shape[1])
         if is_navigator:
@@ -225,3 +226,57 @@ class LinePlacer(Placer):
         # Further echoes and calibration scans may be timed differently.
         is_like = readout.data.shape[1] == echo.n_samples and key[1] == 0 and not is_reference(readout)
         return is_like and echo.centre is not None and abs(centre - echo.centre) > _MOST_ECHO_SHIFT
+
+
+class PathPlacer(Placer):
+    """Places spokes and arms. A navigator whose path is not known has row -1, and positions of 0.
+
+    Parameters
+    ----------
+    blanked
+        How many samples at the start and the end of what was sent have been zeroed, and are to go.
+    """
+
+    def __init__(
+        self, reading: PathReading, losses: Losses, n_surveyed: int, blanked: tuple[int, int]
+    ) -> None:
+        super().__init__(reading, losses, n_surveyed)
+        self._course, self._lengths = reading.course, reading.usual_lengths
+        self.knows_references = True
+        first, last = (max(0, ours - theirs) for ours, theirs in zip(blanked, reading.discarded, strict=True))
+        self._kept = slice(first, -last or None)
+
+    def _is_navigator(self, readout: Raw) -> bool:
+        return self._reading.roles.is_navigator(with_line(readout, self._course.number_of(readout)))
+
+    def _spike_row(self, row: int) -> int:
+        # Every readout passes the centre.
+        return self._n_rows // 2
+
+    def _locate(
+        self, readout: Raw, key: Key, is_navigator: bool
+    ) -> Generator[Fact | Omitted | Remark, None, Located | None]:
+        header, data = readout.header, readout.data
+        n_samples = self._lengths.get(key, self._reading.n_samples)
+        if not is_navigator:
+            if is_reference(readout):
+                yield Omitted("skipped", "calibration")
+                return None
+            fault = (
+                "encoding" if header.encoding_space_ref != self._reading.space else self._oddity(readout, key)
+            )
+            if fault or data.shape[1] != n_samples:
+                yield from self._losses.drop(fault or "samples")
+                return None
+            if is_navigator := self._course.is_hidden_navigator(readout):
+                header = as_navigator(header)
+        positions = yield from self._course.follow(readout, is_navigator)
+        if positions is not None and len(positions) == n_samples:
+            return Located(header, data[:, self._kept], path_number(positions), positions[self._kept])
+        if not is_navigator:
+            yield from self._losses.drop("trajectory")
+            return None
+        # A navigator only has to be the same each time, and as long as the rest.
+        start = max(0, min(header.center_sample - n_samples // 2, data.shape[1] - n_samples))
+        data = np.pad(data[:, start : start + n_samples], ((0, 0), (0, max(0, n_samples - data.shape[1]))))
+        return Located(header, data[:, self._kept], -1, np.zeros((n_samples, 2), np.float32)[self._kept])

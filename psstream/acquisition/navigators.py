@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from psstream.acquisition.findings import Finding, Remark
+from psstream.acquisition.facts import Fact, Remark, Stated
 from psstream.acquisition.readouts import Key, Labelled, is_flagged, is_reference, key_of, likeness, line_of
 from psstream.mrd import AcquisitionHeader, Flag
 
@@ -92,10 +92,13 @@ def count_groups(readouts: Sequence[Labelled], belongs: Callable[[Labelled], boo
     return sum(inside for inside, _ in groupby(readouts, belongs))
 
 
-def find_roles(readouts: Sequence[Labelled], is_cartesian: bool = True) -> tuple[Roles, list[Finding]]:
+def find_roles(
+    readouts: Sequence[Labelled], stated: Stated, is_cartesian: bool = True
+) -> tuple[Roles, list[Fact]]:
     """Look for navigators under another flag, and in an echo or set other than the imaging readouts'."""
     roles, findings = Roles(), []
-    for flag in HINTS:
+    is_stated = stated.sources.get("navigator") == "sequence"
+    for flag in () if is_stated else HINTS:
         if lines := _navigating_lines(readouts, flag, is_cartesian):
             roles, number = Roles(flag, lines), flag.bit_length()
             text = f"the readouts with flag {number} recur as navigators do, and are taken for them"
@@ -103,10 +106,10 @@ def find_roles(readouts: Sequence[Labelled], is_cartesian: bool = True) -> tuple
                 f"flag {number} means {NOT_IMAGE_DATA[flag]}",
                 "they recur steadily, with the same lines and like data",
             )
-            findings.append(Finding("navigator flag", number, evidence, Remark("info", text)))
+            findings.append(Fact("navigator flag", number, "data", evidence, Remark("info", text)))
             break
     for counter, name in _COUNTERS.items():
-        if shared := _shared(readouts, roles, counter):
+        if stated.navigator != "none" and (shared := _shared(readouts, roles, counter)):
             served = ", ".join(map(str, shared.targets))
             text = f"the navigators of {name} {shared.source} serve {name} {served}"
             why = (
@@ -115,7 +118,7 @@ def find_roles(readouts: Sequence[Labelled], is_cartesian: bool = True) -> tuple
                 else "no other has navigators"
             )
             findings.append(
-                Finding(f"navigator {name}", int(shared.source or 0), (why, text), Remark("info", text))
+                Fact(f"navigator {name}", int(shared.source or 0), "data", (why, text), Remark("info", text))
             )
             return shared, findings
     return roles, findings

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from psstream.acquisition.findings import Finding, Remark
-from psstream.acquisition.paths.crossings import Delays, measure_delays
+from psstream.acquisition.facts import Fact, Remark
 from psstream.acquisition.plane import Move, Stray
 from psstream.acquisition.readouts import Placed, is_flagged
+from psstream.noncartesian.gradient_delays import Delays, measure_delays
 
 # The delays are measured on the first figure's spokes, and again on as many after each of the second.
 _SPOKES, _EVERY = 64, 2048
@@ -26,7 +26,7 @@ class DelayCorrector:
     def __init__(self) -> None:
         self._start()
 
-    def through(self, items: Iterable[Item]) -> Iterator[Item | Finding]:
+    def through(self, items: Iterable[Item]) -> Iterator[Item | Fact]:
         """Take what comes next, and yield what can go on."""
         for item in items:
             if isinstance(item, Stray):
@@ -38,7 +38,7 @@ class DelayCorrector:
             else:
                 yield from self._add(item)
 
-    def release(self) -> Iterator[Item | Finding]:
+    def release(self) -> Iterator[Item | Fact]:
         """Measure on what is held, however little, and let it go."""
         if held := self._held:
             self._held = None
@@ -51,7 +51,7 @@ class DelayCorrector:
         self._spokes: list[tuple[np.ndarray, np.ndarray]] = []
         self._n_to_pass = 0
 
-    def _add(self, readout: Placed) -> Iterator[Item | Finding]:
+    def _add(self, readout: Placed) -> Iterator[Item | Fact]:
         if readout.usable and readout.trajectory is not None and not is_flagged(readout):
             self._n_to_pass -= 1
             if self._n_to_pass < 0:
@@ -65,23 +65,23 @@ class DelayCorrector:
         if len(self._spokes) >= _SPOKES or len(self._held) >= _MOST_HELD:
             yield from self.release()
 
-    def _measure(self, is_first: bool) -> Iterator[Finding]:
+    def _measure(self, is_first: bool) -> Iterator[Fact]:
         spokes, self._spokes, self._n_to_pass = self._spokes, [], _EVERY
         data, positions = (np.array([spoke[part] for spoke in spokes]) for part in (0, 1))
         delays = measure_delays(data, positions, self._matrix) if spokes else None
         if delays is None:
             if is_first:
                 why = "the spokes are too few, begin at k = 0, or do not agree where they cross"
-                yield Finding("gradient delays", "not measured", (why,))
+                yield Fact("gradient delays", "not measured", "assumed", (why,))
             return
         change = np.abs(delays.matrix - (0 if self._matrix is None else self._matrix)).max()
         if change > max(_LEAST if is_first else _LEAST_CHANGE, _STANDARD_ERRORS * delays.error):
             self._matrix = delays.matrix.astype(np.float32)
             value = f"{_entries(delays)} samples"
             remark = Remark("info", f"gradient delays of {value} are corrected; set delays=none to keep them")
-            yield Finding("gradient delays", value, _evidence(delays, len(spokes)), remark)
+            yield Fact("gradient delays", value, "data", _evidence(delays, len(spokes)), remark)
         elif is_first:
-            yield Finding("gradient delays", "none", _evidence(delays, len(spokes)))
+            yield Fact("gradient delays", "none", "data", _evidence(delays, len(spokes)))
 
     def _corrected(self, readout: Placed) -> Placed:
         positions = readout.trajectory

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from psstream.acquisition.findings import Finding, Remark
-from psstream.acquisition.paths.schemes import Numbers, Scheme, apart
-from psstream.acquisition.paths.search import Settled
-from psstream.acquisition.paths.sinogram import Sinogram, misfit, rotation
+from psstream.noncartesian.angle_search import Account, Settled
+from psstream.noncartesian.angles import Numbers, Scheme, apart
+from psstream.noncartesian.sinogram import Sinogram, misfit, rotation
 
 _BLOCK, _BLOCKS_ON_END = 128, 2
 # Degrees: a turn that motion cannot feign, one that spoils the image, and one that a single spoke shows.
@@ -27,12 +26,7 @@ class AngleWatch:
     """
 
     def __init__(self, settled: Settled, sinogram: Sinogram, first: Numbers) -> None:
-        self.scheme, self._finding, self._sinogram, self._first = (
-            settled.scheme,
-            settled.finding,
-            sinogram,
-            first,
-        )
+        self.scheme, self._sinogram, self._first = settled.scheme, sinogram, first
         self._steps = {one.step: one.name for one in settled.rivals}
         self._counters = {one.counter for one in settled.rivals}
         self._fit = sinogram.fit(self.scheme.degrees(first))
@@ -41,7 +35,7 @@ class AngleWatch:
         self._usual = 4 * settled.cost + 0.02
         self._is_on = settled.cost < _TRUSTED
 
-    def add(self, data: np.ndarray, numbers: Numbers) -> Iterator[Finding]:
+    def add(self, data: np.ndarray, numbers: Numbers) -> Iterator[Account]:
         """Take a spoke's samples (coil, sample), and tell of any change of mind."""
         if not self._is_on or numbers.order <= self._first.order[-1]:
             return
@@ -59,7 +53,7 @@ class AngleWatch:
         """Take note that the slice has moved, so that the first spokes say nothing any more."""
         self._is_on = False
 
-    def _judge_counter(self, counter: str, data: np.ndarray, numbers: Numbers) -> Iterator[Finding]:
+    def _judge_counter(self, counter: str, data: np.ndarray, numbers: Numbers) -> Iterator[Account]:
         """Two ways to count part where the line counter starts again, or where a readout is lost."""
         rival = replace(self.scheme, counter=counter)
         angles = [np.array([one.degrees(numbers)]) for one in (self.scheme, rival)]
@@ -73,7 +67,7 @@ class AngleWatch:
         elif ours < _FAR_BETTER * min(theirs, 1):
             self._counters.discard(counter)
 
-    def _judge_step(self, data: np.ndarray, numbers: Numbers) -> Iterator[Finding]:
+    def _judge_step(self, data: np.ndarray, numbers: Numbers) -> Iterator[Account]:
         if not np.isfinite(data).all():
             return
         parts, degrees, last = self._sinogram.parts_of(data), self.scheme.degrees(numbers), numbers.order[-1]
@@ -97,12 +91,10 @@ class AngleWatch:
         if self._n_wrong >= _BLOCKS_ON_END:
             self.stop()
             text = f"by spoke {last}, the spokes no longer fit {self.scheme}, so the image may turn"
-            yield replace(
-                self._finding, remark=Remark("warning", f"{text}; set angle exactly, or send the trajectory")
-            )
+            remedy = "set angle exactly, or send the trajectory"
+            yield Account(self.scheme, tuple(self.scheme.evidence()), f"{text}; {remedy}", is_doubt=True)
 
-    def _change(self, scheme: Scheme, order: int) -> Finding:
+    def _change(self, scheme: Scheme, order: int) -> Account:
         self.scheme, self._fit, self._n_turned = scheme, self._sinogram.fit(scheme.degrees(self._first)), 0
         since = f"from spoke {order} on, the data show {scheme}"
-        self._finding = Finding("angles", str(scheme), (since, *scheme.evidence()), Remark("info", since))
-        return self._finding
+        return Account(scheme, (since, *scheme.evidence()), since)

@@ -1,11 +1,11 @@
-"""Keeps count of the readouts that stay out of the image, and speaks up when they are too many."""
+"""The readouts that stay out of the image: finding spikes, keeping count, and speaking up."""
 
 from collections import Counter
 from collections.abc import Iterator
 
-from psstream.acquisition.findings import Omitted, Remark
-from psstream.acquisition.readouts import Labelled, line_of
-from psstream.acquisition.roles import NOT_IMAGE_DATA
+from psstream.acquisition.facts import Omitted, Remark
+from psstream.acquisition.navigators import NOT_IMAGE_DATA
+from psstream.acquisition.readouts import Key, Labelled, line_of
 from psstream.mrd import Flag
 
 _FAULTS = {
@@ -143,3 +143,32 @@ class Losses:
 
 def _named(flag: int) -> str:
     return f"flag {flag.bit_length()} ({NOT_IMAGE_DATA[flag]})"
+
+
+_FACTOR = 100
+_FEWEST_READOUTS = 16
+
+
+class SpikeGuard:
+    """No line is far stronger than the centre of k-space, so once that has been seen, a spike stands out."""
+
+    def __init__(self, n_rows: int) -> None:
+        self._centre = n_rows // 2
+        self._n_readouts = 0
+        self._peak = 0.0
+        self._centred: set[Key] = set()
+        self._suspects: set[int] = set()
+
+    def is_spike(self, key: Key, row: int, peak: float) -> bool:
+        """Judge a readout by the largest part of any sample. A row so strong twice is believed."""
+        judging = key in self._centred and self._n_readouts >= _FEWEST_READOUTS and self._peak > 0
+        if judging and peak > _FACTOR * self._peak and row not in self._suspects:
+            self._suspects.add(row)
+            return True
+        if row == self._centre:
+            self._centred.add(key)
+        if peak <= _FACTOR * self._peak:
+            self._suspects.discard(row)
+        self._n_readouts += 1
+        self._peak = max(self._peak, peak)
+        return False

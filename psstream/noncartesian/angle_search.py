@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psstream.acquisition.findings import Finding, Remark
-from psstream.acquisition.paths.schemes import (
+from psstream.noncartesian.angles import (
     COUNTED,
     GOLDEN_KINDS,
     SPANS,
@@ -19,7 +18,7 @@ from psstream.acquisition.paths.schemes import (
     golden,
     relatives_of,
 )
-from psstream.acquisition.paths.sinogram import FEWEST_SPOKES, Sinogram
+from psstream.noncartesian.sinogram import FEWEST_SPOKES, Sinogram
 
 _SET, _AS_SET = "numbered by the line counter", "as set"
 _MOST_TURNS, _MOST_TURNS_OUT_OF_ORDER = 16, 9
@@ -35,6 +34,15 @@ _BETTER = 0.85
 # Degrees by which schemes part over the first spokes: too few to see, and too many to be one and the same.
 _UNSEEN, _ALIKE = 1.8, 3.5
 _ASK = "set angle to the degrees from one spoke to the next, or turns to their number, or send the trajectory"
+
+
+class Account(NamedTuple):
+    """What there is to tell of a scheme: the evidence, and any text for the user, which may be a doubt."""
+
+    scheme: Scheme
+    evidence: tuple[str, ...]
+    text: str | None = None
+    is_doubt: bool = False
 
 
 class Settled(NamedTuple):
@@ -53,7 +61,7 @@ class Settled(NamedTuple):
     scheme: Scheme
     rivals: list[Scheme]
     cost: float
-    finding: Finding
+    account: Account
     refusal: str | None
 
 
@@ -93,7 +101,7 @@ class Search:
                     f"the spokes carry no trajectory, and {n_spokes} are too few to show it; {_ASK}"
                 )
             best = families[0]
-            return Settled(best, [], 1.0, Finding("angles", str(best), tuple(best.evidence())), None)
+            return Settled(best, [], 1.0, Account(best, tuple(best.evidence())), None)
         best, drift = self._or_doubled(self._best(families, turns), families, turns), 0.0
         if best.name == _AS_SET and self._cost(best) > _CLEARLY_BETTER * self._cost(families[0]):
             best = families[0]
@@ -109,12 +117,12 @@ class Search:
             *best.evidence(),
             f"these angles explain {1 - cost:.0%} of how the projections of {n_spokes} spokes change",
         )
-        remark = self._doubt(best, drift) if is_given else self._announcement(best, families)
-        finding = Finding("angles", str(best), evidence, remark)
+        told = (self._doubt(best, drift), True) if is_given else self._announcement(best, families)
+        account = Account(best, evidence, *told)
         if is_given or not (cost > _UNFIT or drift > _ALIKE or self._is_outdone(best)):
-            return Settled(best, rivals, cost, finding, None)
+            return Settled(best, rivals, cost, account, None)
         refusal = f"the spokes carry no trajectory, and follow none of the usual schemes{self._hint()}"
-        return Settled(best, rivals, min(cost, self._cost(self._steady)), finding, f"{refusal}; {_ASK}")
+        return Settled(best, rivals, min(cost, self._cost(self._steady)), account, f"{refusal}; {_ASK}")
 
     def _is_outdone(self, scheme: Scheme) -> bool:
         """Say whether some steady step that is in no usual scheme fits better."""
@@ -241,7 +249,7 @@ class Search:
         chosen = nearest if is_seen else allowed[0]
         return chosen, relatives if angle is None else relatives[:2], drift(chosen)
 
-    def _doubt(self, best: Scheme, drift: float) -> Remark | None:
+    def _doubt(self, best: Scheme, drift: float) -> str | None:
         """Hold what the settings say against the data."""
         hint = None
         if self._sinogram.contradicts(best.degrees(self._numbers)) or (
@@ -254,22 +262,19 @@ class Search:
             hint = f" (the data suggest {other})"
         if hint is None:
             return None
-        return Remark(
-            "warning",
+        return (
             f"the spokes do not fit {best}{hint}; the setting is followed all the same, "
-            "so correct it or leave it at auto",
+            "so correct it or leave it at auto"
         )
 
-    def _announcement(self, best: Scheme, families: Sequence[Scheme]) -> Remark:
+    def _announcement(self, best: Scheme, families: Sequence[Scheme]) -> tuple[str, bool]:
         text = f"the spokes carry no trajectory, and the data show {best}"
         mirrored = -best.degrees(self._numbers)
         for one in families:
             is_like = one.direction == best.direction and not one.length and one.name != _SET
             if is_like and apart(one.degrees(self._numbers), mirrored) < _ALIKE:
-                return Remark(
-                    "warning", f"{text}; {one.step:.7g}° fits as well and mirrors the image, so set angle"
-                )
-        return Remark("info", f"{text}; set angle or turns to overrule that")
+                return f"{text}; {one.step:.7g}° fits as well and mirrors the image, so set angle", True
+        return f"{text}; set angle or turns to overrule that", False
 
     def _hint(self) -> str:
         steady = self._steady

@@ -1,15 +1,18 @@
-"""Works out from a series' first readouts how its frames are marked."""
+"""Works out from a series' first readouts how its frames are marked, be they lines, spokes or arms."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import Literal
 
 import numpy as np
 
-from psstream.acquisition.choices import FrameChoices
 from psstream.acquisition.coverage import FOLDED, is_folded
+from psstream.acquisition.facts import Stated, majority
 from psstream.acquisition.geometry import Geometry
+from psstream.acquisition.navigators import ANY_NOT_IMAGE_DATA, count_groups
 from psstream.acquisition.readouts import (
     Placed,
     counters_of,
@@ -19,9 +22,85 @@ from psstream.acquisition.readouts import (
     line_of,
     mark_of,
 )
-from psstream.acquisition.roles import ANY_NOT_IMAGE_DATA, count_groups
-from psstream.acquisition.sweeps import FEWEST_LINES, Unguided, find_sweeps
 from psstream.acquisition.timing import steady_step
+
+FEWEST_LINES = 4
+"""A frame with fewer lines and no navigator says too little of its own time."""
+# Shares: of the lines that a sweep crosses, of its steps that go its way, and of sweeps that are as usual.
+_ACROSS, _FORWARDS, _USUAL = 0.4, 0.97, 0.75
+_MOST_LOST = 2
+FLY_BACK = 0.2
+"""A one-way sweep has started again when its `progress` falls by more than this."""
+
+Marks = Literal[
+    "counter", "setting", "turns", "default", "to and fro", "upwards", "downwards", "outwards", "inwards"
+]
+ONE_WAY: tuple[Marks, ...] = ("upwards", "downwards", "outwards", "inwards")
+
+
+@dataclass(frozen=True)
+class Unguided:
+    """The frames have no navigator, so the imaging lines must show how they relate.
+
+    Attributes
+    ----------
+    marks
+        What tells one frame from the next: a counter, the setting `frame`, or sweeps of k-space. Spokes
+        and arms may also come in turns, and have a default length where nothing says.
+    length, fixed
+        The usual number of readouts in a frame, and whether a frame ends there in any case.
+    embedded
+        The calibration lines come with the frames, and so are imaging lines too.
+    in_order
+        Each frame is finished before the next begins, unlike those of a segmented cine.
+    """
+
+    marks: Marks
+    length: int
+    fixed: bool = False
+    embedded: bool = False
+    in_order: bool = True
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether a frame is just so many readouts, whatever they are."""
+        return self.marks in ("setting", "turns", "default")
+
+
+def progress(marks: Marks, rows: np.ndarray | int, n_rows: int) -> np.ndarray:
+    """Give how far along a one-way sweep some rows lie, in heights of the grid, from any origin."""
+    place = rows if marks in ("upwards", "downwards") else 2 * abs(rows - n_rows // 2)
+    return np.asarray(place if marks in ("upwards", "outwards") else -place) / n_rows
+
+
+def find_sweeps(rows: Sequence[int], geometry: Geometry) -> Unguided | None:
+    """Look for repeated sweeps across k-space, each of which is a frame."""
+    order, n_rows = np.array(rows), geometry.rows.encoded
+    for marks in ONE_WAY:
+        steps = np.diff(progress(marks, order, n_rows))
+        back = steps < -FLY_BACK
+        is_steady = back.any() and np.count_nonzero(steps >= 0) >= _FORWARDS * np.count_nonzero(~back)
+        if is_steady and (length := _usual_length(order, np.flatnonzero(back) + 1, geometry.n_lines)):
+            return Unguided(marks, length)
+    moves = np.flatnonzero(np.diff(order))
+    turns = moves[1:][np.diff(np.sign(np.diff(order)[moves])) != 0]
+    if not len(turns) or not _usual_length(order, turns + 1, geometry.n_lines):
+        return None
+    # The line at a turn may end one sweep or begin the next; only a regular length tells which.
+    length = round((turns[-1] + 0.5) / len(turns))
+    drift = turns - turns[0] - length * np.arange(len(turns))
+    return Unguided("to and fro", length, fixed=bool(drift.min() >= -1 - _MOST_LOST and drift.max() <= 1))
+
+
+def _usual_length(rows: np.ndarray, starts: np.ndarray, n_lines: int) -> int | None:
+    """Give the length of the sweeps that begin at `starts`, if they are alike and cross k-space."""
+    sweeps = np.split(rows, starts)[:-1]
+    length = float(np.median([len(sweep) for sweep in sweeps]))
+    usual = [
+        abs(len(one) - length) <= max(2, length / 4) and np.ptp(one) >= _ACROSS * n_lines for one in sweeps
+    ]
+    return round(length) if length >= FEWEST_LINES and np.mean(usual) >= _USUAL else None
+
 
 _GROUPS_TO_SEE = 8
 _COUNTED_FRAMES_TO_SEE = 4
@@ -80,8 +159,18 @@ class Counted:
 Pattern = Flagged | Recurring | Counted | Unguided
 
 
+@dataclass(frozen=True)
+class Context:
+    """What bears on a series' frames besides its readouts."""
+
+    geometry: Geometry
+    stated: Stated
+    apart: bool
+    live: bool
+
+
 def find_pattern(
-    readouts: Sequence[Placed], choices: FrameChoices, geometry: Geometry, ended: bool, paused: bool = False
+    readouts: Sequence[Placed], context: Context, ended: bool, paused: bool = False
 ) -> Pattern | None:
     """Find the pattern, or give None if it takes more readouts. Raises where there is none.
 
@@ -90,7 +179,8 @@ def find_pattern(
     ended, paused
         No more readouts will come; or none for some time, as when the next slice has begun.
     """
-    n_lines, setting = geometry.n_lines, choices.navigator
+    stated, geometry = context.stated, context.geometry
+    n_lines, setting = geometry.n_lines, stated.navigator
     imaging = [readout for readout in readouts if not is_reference(readout)]
     overdue = ended or len(imaging) >= _MOST_TO_SEE * max(n_lines, 64)
     if isinstance(setting, str) and any(map(is_flagged, imaging)):
@@ -108,7 +198,7 @@ def find_pattern(
         return None
     if isinstance(setting, tuple):
         return find_named(_usable_lines(imaging), setting, overdue)
-    pattern = _unflagged(readouts, choices, geometry, ended, overdue)
+    pattern = _unflagged(readouts, context, ended, overdue)
     is_series = len(set(map(counters_of, imaging))) > 1
     if isinstance(pattern, Unguided) or (isinstance(pattern, Counted) and pattern.dense and is_series):
         rows = np.array([readout.row for readout in readouts if readout.usable])
@@ -124,12 +214,11 @@ def _usable_lines(readouts: Sequence[Placed]) -> np.ndarray:
     return np.array([line_of(readout) for readout in readouts if readout.usable])
 
 
-def _unflagged(
-    readouts: Sequence[Placed], choices: FrameChoices, geometry: Geometry, ended: bool, overdue: bool
-) -> Pattern | None:
+def _unflagged(readouts: Sequence[Placed], context: Context, ended: bool, overdue: bool) -> Pattern | None:
     """Try a counter, a recurring line, the setting `frame` and sweeps of k-space, by how much each says."""
     imaging = [readout for readout in readouts if not is_reference(readout)]
-    embedded = not choices.separate_calibration and _is_calibrated_throughout(readouts)
+    stated, geometry = context.stated, context.geometry
+    embedded = not context.apart and _is_calibrated_throughout(readouts)
     timed = readouts if embedded else imaging
     lines, n_runs = _usable_lines(imaging), len(list(groupby(imaging, counters_of)))
     sweeps = find_sweeps([readout.row for readout in timed if readout.usable], geometry)
@@ -142,15 +231,15 @@ def _unflagged(
         # A counter that steps much more slowly than a line recurs counts passes through k-space, not frames.
         if n_visits > 1.5 * n_runs:
             return recurring
-    if n_runs > 1 and not (choices.frame and len(timed) < FEWEST_LINES * n_runs and not recurring):
+    if n_runs > 1 and not (stated.frame and len(timed) < FEWEST_LINES * n_runs and not recurring):
         counted = _counted(readouts, timed, geometry, ended)
         return replace(counted, embedded=embedded) if isinstance(counted, Unguided) else counted
     visits = Counter((line_of(readout), readout.header.idx.average) for readout in imaging if readout.usable)
     if visits.total() <= 1.25 * len(visits) and n_runs == 1:
         return _counted(readouts, timed, geometry, ended) if ended else None
-    if choices.frame:
+    if stated.frame:
         step = steady_step([readout.seconds for readout in timed])
-        return Unguided("setting", max(1, round(choices.frame / step)) if step else 1, True, embedded)
+        return Unguided("setting", max(1, round(stated.frame / step)) if step else 1, True, embedded)
     if sweeps:
         return replace(sweeps, embedded=embedded)
     if overdue:
@@ -321,3 +410,130 @@ def _counted(
     own_lines = len(imaging) / len(frames) - len(common)
     dense = own_lines < 0.5 or len(imaging) / len(frames) > max(_DENSE * n_lines, 8) or len(frames) == 1
     return Counted(tuple(sorted(common[:_MOST_NAVIGATOR_LINES])), dense, in_order)
+
+
+USUAL_FRAME = 0.04
+"""Seconds a frame where nothing says: short enough for a heart at rest."""
+# Readouts that show counted frames, that show any other pattern, and that are waited for at most.
+_TO_SEE_COUNTED, _TO_SEE, _MOST_TO_SEE = 48, 160, 2048
+_FRAMES_TO_SEE = 6
+# A counter that steps with each readout marks frames only if no more than this many fill k-space.
+_FEW_ENOUGH = 8
+_SAME_DEGREES = 0.02
+
+
+def find_path_pattern(
+    readouts: Sequence[Placed], context: Context, ended: bool, paused: bool = False
+) -> Pattern | None:
+    """Find the pattern, or give None if it takes more readouts; see `patterns.find_pattern`."""
+    stated, geometry = context.stated, context.geometry
+    setting, overdue = stated.navigator, ended or len(readouts) >= _MOST_TO_SEE
+    if len(readouts) < _TO_SEE_COUNTED and not (ended or paused):
+        return None
+    if isinstance(setting, tuple):
+        return _named(readouts, setting, overdue)
+    if any(map(is_flagged, readouts)) and (setting == "flag" or _are_navigators(readouts)):
+        return find_flagged(readouts, overdue)
+    if setting == "flag":
+        if overdue:
+            raise ValueError("no readout has flag 23; set navigator=auto, or to the navigator's line numbers")
+        return None
+    imaging = [readout for readout in readouts if not is_flagged(readout)]
+    runs = [[readout.row for readout in run] for _, run in groupby(imaging, counters_of)]
+    has_seen = ended or paused or len(imaging) >= max(_TO_SEE, min(1.5 * geometry.n_lines, _MOST_TO_SEE / 2))
+    if not imaging or not (has_seen or len(runs) > _FRAMES_TO_SEE):
+        return None
+    if navigator := _repeated(imaging, len(runs)):
+        return navigator
+    step = steady_step([readout.seconds for readout in imaging])
+    length = round(float(np.median([len(run) for run in runs[:-1] or runs])))
+    is_overruled = stated.frame and (length < FEWEST_LINES or length * step > LONGEST_FRAME)
+    if len(runs) > 1 and (length > 1 or geometry.n_lines <= _FEW_ENOUGH) and not is_overruled:
+        return _counted_paths(imaging, runs, length, ended, overdue)
+    if not has_seen:
+        return None
+    if stated.frame:
+        return Unguided("setting", max(1, round(stated.frame / step)) if step else 1, fixed=True)
+    steps = _turning(imaging, geometry)
+    if (length := _turn_length(imaging, steps)) and length * step <= LONGEST_FRAME:
+        return Unguided("turns", length, fixed=True)
+    # Spokes that creep round need a whole sweep for an image.
+    creep = float(np.median(np.abs(steps))) if len(steps) else 0.0
+    sweep = math.floor(360 / creep + 0.01) if creep > _SAME_DEGREES else 1
+    return Unguided("default", max(sweep, round(USUAL_FRAME / step) if step else 1), fixed=True)
+
+
+def _named(readouts: Sequence[Placed], lines: tuple[int, ...], overdue: bool) -> Recurring | None:
+    """Follow the paths that the readouts with these line numbers have."""
+    rows = [[readout.row for readout in readouts if line_of(readout) == line] for line in lines]
+    if not all(own and 2 * own.count(majority(own)) > len(own) > 1 for own in rows):
+        if overdue:
+            named = ", ".join(map(str, lines))
+            raise ValueError(f"the setting navigator names the lines {named}, which do not keep to one path")
+        return None
+    seen = np.array([readout.row for readout in readouts if readout.usable])
+    return find_named(seen, tuple(map(majority, rows)), overdue)
+
+
+def _are_navigators(readouts: Sequence[Placed]) -> bool:
+    """Say whether the flagged readouts keep to their path and come with each frame, unlike feedback."""
+    flagged = [readout for readout in readouts if is_flagged(readout)]
+    n_groups = count_groups(readouts, is_flagged)
+    n_runs = len(list(groupby((one for one in readouts if not is_flagged(one)), counters_of)))
+    if 2 * Counter(readout.row for readout in flagged).most_common(1)[0][1] < n_groups:
+        return False
+    if readouts[-1].seconds - readouts[0].seconds > LONGEST_FRAME * (n_groups + 1):
+        return False
+    if len(readouts) >= FEWEST_LINES * n_runs and n_runs > 2 * (n_groups + 1):
+        return False
+    # One that is marked as feedback, and lies who knows where, is not worth the risk if frames are counted.
+    is_doubtful = all(readout.row < 0 and readout.header.flags & ANY_NOT_IMAGE_DATA for readout in flagged)
+    return not (is_doubtful and 2 * n_runs > n_groups > 1)
+
+
+def _repeated(imaging: Sequence[Placed], n_runs: int) -> Recurring | None:
+    """Look for a path that comes with every frame, among others that change."""
+    rows = np.array([readout.row for readout in imaging if readout.usable])
+    found = find_recurring(rows)
+    if not (found and found.period) or 2 * len(found.lines) > found.period:
+        return None
+    return found if len(rows) / found.period > n_runs / 1.5 or len(rows) < 2 * n_runs else None
+
+
+def _counted_paths(
+    imaging: Sequence[Placed], runs: list[list[int]], length: int, ended: bool, overdue: bool
+) -> Unguided | None:
+    """Follow the counters. A segmented cine keeps its paths while the phases go by, and then starts again."""
+    repetitions, phases = zip(*map(counters_of, imaging), strict=True)
+    if len(set(repetitions)) > 1 or runs[0] != runs[1]:
+        return Unguided("counter", length)
+    in_order = len(runs) == len(set(phases))
+    return Unguided("counter", length, in_order=in_order) if ended or (overdue and in_order) else None
+
+
+def _turning(imaging: Sequence[Placed], geometry: Geometry) -> np.ndarray:
+    """Give the degrees from each readout to the next; doubled for spokes, whose two ends are alike."""
+    paths = np.array([readout.trajectory for readout in imaging]) @ [1, 1j]
+    if geometry.trajectory == "radial":
+        headings = paths[:, -1] - paths[:, 0]
+        is_whole = np.median(np.abs(paths[:, [0, -1]]).min(axis=1) / np.abs(headings)) > 0.1
+        headings = headings ** (2 if is_whole else 1)
+    else:
+        headings = paths[:, np.abs(paths[0]).argmax()]
+    return np.asarray(np.angle(headings[1:] * headings[:-1].conj(), deg=True))
+
+
+def _turn_length(imaging: Sequence[Placed], steps: np.ndarray) -> int:
+    """Count the readouts after which an even set of angles is moved on, or else repeated; 0 if neither."""
+    if len(steps) < 2 * FEWEST_LINES:
+        return 0
+    usual = steps[np.abs(steps - np.median(steps)).argmin()]
+    breaks = np.flatnonzero(np.abs((steps - usual + 180) % 360 - 180) > _SAME_DEGREES)
+    if len(breaks) >= 2:
+        length = majority(np.diff(breaks).tolist())
+        # An even set goes round a whole number of times; angles that are merely rounded or lost do not.
+        is_even = abs((length * usual + 180) % 360 - 180) < length * _SAME_DEGREES
+        if is_even and length > 1 and len(breaks) >= 0.75 * len(steps) // length:
+            return length
+    rows = np.array([readout.row for readout in imaging])
+    return next((lag for lag in range(1, len(rows) // 2 + 1) if np.mean(rows[lag:] == rows[:-lag]) > 0.8), 0)
