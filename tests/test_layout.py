@@ -12,7 +12,7 @@ MAY_IMPORT = {
     "psstream/pipeline": {"mrd"},
     "psstream/noncartesian": set(),
     "psstream/acquisition": {"noncartesian", "mrd"},
-    "psstream/sequence": {"mrd"},
+    "psstream/sequence": {"acquisition", "mrd"},
     "gadgets": {"acquisition", "sequence", "pipeline", "recon", "mrd"},
     "psstream/service": {"acquisition", "pipeline", "mrd"},
     "psstream/arrays": {"mrd"},

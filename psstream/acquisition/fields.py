@@ -141,6 +141,38 @@ TABLE: dict[str, Entry] = {
     "other compression": Entry("flag", "55 56", "refused", UNKNOWN_COMPRESSION),
     "user flags": Entry("flag", "57 58 59 60 61 62 63 64", "harmless",
         "MRD gives them, and 32 to 52, no meaning"),
+
+    "gradients": Entry("Pulseq", "ROTATIONS BlockDurationRaster GradientRasterTime RadiofrequencyRasterTime",
+        "used", "With the blocks, they give each sample's time and place in k-space"),
+    "kz": Entry("Pulseq", "kz", "refused",
+        "only 2-D scans in the plane of x and y are supported, not 3-D scans or slices that the file tilts"),
+    "spin echoes": Entry("Pulseq", "refocusing", "refused",
+        "spin echoes and stimulated echoes are not supported; use a gradient echo or bSSFP"),
+    "SMS": Entry("Pulseq", "SMS", "refused", "as multiband, and so is a pulse with several bands"),
+    "extent": Entry("Pulseq", "FOV SliceThickness", "used",
+        "The field of view and the slice. The z of `FOV` counts only where the pulse bears it out"),
+    "labels": Entry("Pulseq", "LABELSET LABELINC LIN", "used",
+        "Labels are followed from block to block. `LIN` only confirms which readout has come"),
+    "labelled series": Entry("Pulseq", "SET ECO AVG REP PHS", "used",
+        "Sets, averages, frames and heart phases; and echoes, where the gradients do not tell"),
+    "labelled roles": Entry("Pulseq", "NOISE NAV REF IMA", "used",
+        "Noise, navigators that recur, and reference lines"),
+    "set aside": Entry("Pulseq", "OFF NOROT NOPOS NOSCL", "used",
+        "Readouts with one are skipped, unless all have it. Then the last three bring a warning"),
+    "repeats": Entry("Pulseq", "ONCE", "used", "Which readouts come again when the console repeats the file"),
+    "pieces": Entry("Pulseq", "MaxAdcSegmentLength", "used", "The pieces of a longer ADC event are joined"),
+    "pauses": Entry("Pulseq", "TRIGGERS DELAYS", "used",
+        "The file's timing is not held against the stamps across them. Triggers mark a cine's beats"),
+    "segments": Entry("Pulseq", "TRID pislquant", "used",
+        "On GE, each segment takes 117 µs longer. `pislquant` marks a file for GE"),
+    "required": Entry("Pulseq", "RequiredExtensions", "used",
+        "An unknown extension is refused if it is required, and brings a warning if not"),
+    "encoded otherwise": Entry("Pulseq",
+        "SLC PAR SEG ACQ REV SlicePositions SliceGap kSpaceCenterLine kSpaceCenterSample PhaseResolution "
+        "ReadoutOversamplingFactor TargetGriddedSamples TrapezoidGriddingParameters TR TE TotalDuration "
+        "AdcRasterTime", "harmless", "The pulses, gradients and ADC events say the same"),
+    "transmit and gain": Entry("Pulseq", "PMC RF_SHIMS ReceiverGainHigh Name", "harmless",
+        "They move no sample in k-space. Pulseq gives other labels and definitions no meaning"),
 }
 # fmt: on
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from psstream.sequence.read.timeline import Timeline
+from psstream.lab.interpreter import Interpreter
 
 _INFLOW_SECONDS = 0.5
 """Fresh blood replaces that in the slice with this time constant, which acts as a faster relaxation."""
@@ -55,22 +55,23 @@ def balanced_signal(flip: float, repetition: float) -> np.ndarray:
     return np.sqrt(e2) * np.sin(flip) * (1 - e1) / (1 - (e1 - e2) * np.cos(flip) - e1 * e2)
 
 
-def eddy_phases(timeline: Timeline, field: Field) -> np.ndarray:
-    """The radians that eddy currents add after each pulse, by where its readout starts in k-space."""
-    first, last = timeline.landmarks[:, 0, :2], timeline.landmarks[:, -1, :2]
+def eddy_phases(played: Interpreter, ends: np.ndarray, field: Field) -> np.ndarray:
+    """The radians that eddy currents add after each pulse, by the readouts' `ends` in k-space."""
+    first, last = ends[:, 0], ends[:, 1]
+    tips = np.array([reading.tip for reading in played.readings])
     # A spiral starts at the centre, and what turns from one TR to the next is its far end.
     is_outward = np.linalg.norm(first, axis=1) < 0.1 * np.linalg.norm(last, axis=1)
-    read = timeline.pulse >= 0
-    pulses, readouts = np.unique(timeline.pulse[read], return_index=True)
+    read = tips >= 0
+    pulses, readouts = np.unique(tips[read], return_index=True)
     places = np.where(is_outward[:, None], last, first)[read][readouts].sum(axis=1)
     # A TR without a readout is taken to stay where the next one with a readout is.
-    places = places[np.minimum(pulses.searchsorted(np.arange(len(timeline.pulses.seconds))), len(pulses) - 1)]
+    places = places[np.minimum(pulses.searchsorted(np.arange(len(played.tips))), len(pulses) - 1)]
     driving = np.diff(places, prepend=places[0]) if field.eddy_follows == "step" else places - places.mean()
     return np.radians(field.eddy) * driving / _EDDY_STEP_PER_M
 
 
 def follow(
-    timeline: Timeline, echoes: np.ndarray, hertz: np.ndarray, voxel_m: np.ndarray, eddy: np.ndarray
+    played: Interpreter, echoes: np.ndarray, hertz: np.ndarray, voxel_m: np.ndarray, eddy: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yield each readout's signal, complex64 (tissue, off-resonance), for a density of 1; 0 for noise.
 
@@ -81,9 +82,9 @@ def follow(
     hertz, voxel_m, eddy
         The off-resonances, the voxel's size along x, y and z, and the radians added after each pulse.
     """
-    pulses = timeline.pulses
-    intervals = np.diff(pulses.seconds, append=timeline.duration).round(9)
-    spoils = (np.abs(np.diff(pulses.moment, axis=0, append=pulses.moment[-1:])) * voxel_m).max(axis=1)
+    seconds, flips, phases, moments = map(np.array, zip(*played.tips, strict=True))
+    intervals = np.diff(seconds, append=played.duration).round(9)
+    spoils = (np.abs(np.diff(moments, axis=0, append=moments[-1:])) * voxel_m).max(axis=1)
     spoils = spoils > _SPOILING_CYCLES
     # Where every TR is spoiled, off-resonance only turns the echo, and one value stands for all.
     is_spoiled = spoils.mean() > 0.9
@@ -97,8 +98,8 @@ def follow(
 
     across = np.zeros((len(T1), len(followed), n_isochromats), complex)
     along, done = np.ones(across.shape), -1
-    for pulse, echo, receiver in zip(timeline.pulse.tolist(), echoes, timeline.phase, strict=True):
-        if pulse < 0:
+    for reading, echo in zip(played.readings, echoes, strict=True):
+        if (pulse := reading.tip) < 0:
             yield np.zeros((len(T1), len(hertz)), np.complex64)
             continue
         while done < pulse:
@@ -107,14 +108,10 @@ def follow(
                 across *= twist if spoils[done] else 1
                 along = 1 + (along - 1) * np.exp(-intervals[done] / T1)[:, None, None]
             done += 1
-            axis, cosine, sine = (
-                np.exp(1j * pulses.phase[done]),
-                np.cos(pulses.flip[done]),
-                np.sin(pulses.flip[done]),
-            )
+            axis, cosine, sine = np.exp(1j * phases[done]), np.cos(flips[done]), np.sin(flips[done])
             turned = across / axis
             across = axis * (turned.real + 1j * (cosine * turned.imag + sine * along))
             along = cosine * along - sine * turned.imag
-        since = round(echo - pulses.seconds[pulse], 9)
-        turn = np.exp(1j * (eddy[pulse] * since / intervals[pulse] - receiver))
+        since = round(echo - seconds[pulse], 9)
+        turn = np.exp(1j * (eddy[pulse] * since / intervals[pulse] - reading.phase))
         yield (across.mean(axis=2) * evolution(since, True) * turn).astype(np.complex64)

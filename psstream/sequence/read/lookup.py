@@ -6,11 +6,11 @@ from functools import lru_cache
 from pathlib import Path
 
 from psstream.mrd import ScanHeader, quote
+from psstream.sequence.interpreters import HASH_PARAMETER
 from psstream.sequence.read.encoding import Layout, lay_out
 from psstream.sequence.read.parsing import file_hashes, signature
 from psstream.sequence.read.timeline import Timeline, read_timeline
 
-HASH_PARAMETER = "tSequenceVariant"
 _MOST_FILES = 10_000
 _SHORTEST_PREFIX = 8
 _MOST_FAULTS_NAMED = 3

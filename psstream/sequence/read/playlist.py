@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psstream.sequence.interpreters import USUAL_SEGMENT
 from psstream.sequence.read.timeline import Timeline
-
-# Without the definition MaxAdcSegmentLength, the console decides. Pulseq's examples aim for this length.
-_USUAL_SEGMENT = 1000
 
 
 class Cursor(NamedTuple):
@@ -52,7 +50,7 @@ class Playlist:
             if is_closing.any()
         }
         stated = timeline.definitions.get("MaxAdcSegmentLength", [""])[:1]
-        self._longest_whole = min([_USUAL_SEGMENT, *(int(word) for word in stated if word.isdecimal())])
+        self._longest_whole = min([USUAL_SEGMENT, *(int(word) for word in stated if word.isdecimal())])
 
     def start(self, number: int) -> Cursor:
         """Give the cursor at a readout of the first run."""

@@ -5,16 +5,11 @@ from pathlib import Path
 
 from psstream.acquisition.facts import Remark
 from psstream.mrd import Acquisition, Flag, ScanHeader, quote
+from psstream.sequence.interpreters import HASH_PARAMETER
 from psstream.sequence.read.by_file import ByFile
 from psstream.sequence.read.by_labels import ByLabels
 from psstream.sequence.read.labelling import ANY_INTERPRETER, Arrival, Described, Event
-from psstream.sequence.read.lookup import (
-    HASH_PARAMETER,
-    SequenceFile,
-    find_sequence,
-    passed_over,
-    stated_hash,
-)
+from psstream.sequence.read.lookup import SequenceFile, find_sequence, passed_over, stated_hash
 from psstream.sequence.read.protocol_labels import N_DIGITS, OPENING, LabelledProtocol
 
 _MOST_NOISE_BYTES = 128 << 20

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from psstream.acquisition.fields import refusal
 from psstream.sequence.read.parsing import EXTENSIONS
 from psstream.sequence.read.roles import UNPLACED
 from psstream.sequence.read.timeline import SAME_PATH_PER_M, Timeline
@@ -11,8 +12,8 @@ from psstream.sequence.read.timeline import SAME_PATH_PER_M, Timeline
 _MOST_KZ_PER_M = 2.0
 # One cycle of phase across a slice leaves none of its signal.
 _MOST_CYCLES_IN_SLICE = 1.0
-# Odd and even echoes differ in phase, which nothing here corrects. Measured trains of 3 and 5 lines ghost
-# little; beyond this, a shot is also long enough to be distorted.
+# Odd and even echoes differ in phase, which nothing here corrects. A measured train of 5 lines gives
+# a good image all the same; a whole k-space in one shot does not.
 _LONGEST_TRAIN = 9
 _MOST_SAMPLES_TRACED = 1 << 20
 
@@ -23,24 +24,16 @@ def check_supported(timeline: Timeline, own: np.ndarray) -> None:
         raise ValueError("none of its readouts follows a pulse and crosses k-space along x or y")
     pulses, read, kz = timeline.pulses, timeline.pulse[own], timeline.landmarks[own, :, 2]
     if pulses.refocuses[read].any():
-        raise ValueError("it has spin echoes, which are not supported")
+        raise refusal("spin echoes", "it reads after a refocusing pulse")
     if timeline.labels["SMS"][own].any() or (pulses.n_slices[read] > 1).any():
-        raise ValueError("it excites several slices at once: multiband (SMS) scans are not supported")
+        raise refusal("multiband", "it excites several slices at once")
     if np.ptp(kz) > _MOST_KZ_PER_M:
-        raise ValueError(
-            "its readouts differ in kz: only 2-D scans in the plane of x and y are supported, "
-            "not 3-D scans or slices that the file itself tilts"
-        )
+        raise refusal("kz", "its readouts differ in kz")
     if np.median(np.abs(kz[:, 0]) * pulses.thickness_m[read]) > _MOST_CYCLES_IN_SLICE:
-        raise ValueError(
-            "its slice is not rephased when it is read, so the signal comes from earlier pulses: "
-            "spin echoes and stimulated echoes are not supported"
-        )
+        raise refusal("spin echoes", "its slice is not rephased, so it reads the signal of earlier pulses")
     if (n_lines := _train_length(timeline, own[read == np.bincount(read).argmax()])) > _LONGEST_TRAIN:
-        raise ValueError(
-            f"it is echo-planar, with {n_lines} lines read to and fro after one pulse; psstream corrects "
-            f"neither ghosts nor distortion, and takes trains of up to {_LONGEST_TRAIN} lines"
-        )
+        seen = f"it reads {n_lines} lines to and fro after one pulse, and {_LONGEST_TRAIN} is the most"
+        raise refusal("echo-planar", seen)
 
 
 def doubts_about(timeline: Timeline, all_series: Sequence[np.ndarray]) -> Iterator[str]:

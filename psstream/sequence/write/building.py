@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pypulseq as pp
 
-from psstream.sequence.interpreters import GE_GAIN_DEFINITION
+from psstream.sequence.interpreters import GE_GAIN_DEFINITION, USUAL_SEGMENT
 from psstream.sequence.read.protocol_labels import N_SPOKES, LabelledProtocol, spoke_direction
 from psstream.sequence.write.acoustics import MOST_SHARE, PRISMA, Band, Waveform, share_in_bands
 from psstream.sequence.write.order import line_order, navigator_line
@@ -107,6 +107,9 @@ def build(
     sequence.set_definition("FOV", [metres, metres * protocol.rows / protocol.columns, protocol.slice / 1000])
     sequence.set_definition("TR", repetition.seconds - repetition.gap)
     sequence.set_definition("TE", repetition.echo_seconds)
+    if repetition.adc.num_samples > USUAL_SEGMENT:
+        # Cut into pieces, the noise readouts would no longer spell the protocol.
+        sequence.set_definition("MaxAdcSegmentLength", repetition.adc.num_samples)
     passed, faults = sequence.check_timing()
     if not passed:
         raise ValueError(

@@ -5,7 +5,7 @@ The converter takes one map and one stylesheet, and sites have their own, so the
 
 import re
 
-from psstream.sequence.read.lookup import HASH_PARAMETER
+from psstream.sequence.interpreters import HASH_PARAMETER
 
 _PLACE = f"siemens/DICOM/{HASH_PARAMETER}"
 _FOR_THE_MAP = f"""
