@@ -15,12 +15,15 @@ SEQUENCE = Setting(
 )
 # These mend or complete the stream's own account of k-space, and a sequence takes the place of that account.
 _ABOUT_THE_STREAM = ("angle", "turns", "trajectoryunits", "oversampling")
+# The sorting finds these in the header and the labels, where the sequence has put them.
+_IN_THE_HEADER = ("trajectory", "matrix", "centre sample", "calibration centre line")
 
 
 class SequencedSorter:
     """A `Sorter` that starts once the sequence is known. From then on `scan.header` is the corrected one."""
 
     _sorter: Sorter
+    _has_sequence = False
 
     def __init__(self, scan: Scan, stated: Stated) -> None:
         self._scan, self._stated = scan, stated
@@ -35,20 +38,29 @@ class SequencedSorter:
     def finish(self) -> Iterator[Sorted]:
         """Yield what is still held."""
         yield from self._sort(self._reader.finish())
-        yield from self._sorter.finish()
+        yield from map(self._credited, self._sorter.finish())
 
     def _sort(self, events: Iterator[Event]) -> Iterator[Sorted]:
         for event in events:
             if isinstance(event, Arrival):
-                yield from self._sorter.add(*event)
+                yield from map(self._credited, self._sorter.add(*event))
             elif isinstance(event, Described):
                 yield from self._begin(event)
             else:
                 yield event
 
+    def _credited(self, event: Sorted) -> Sorted:
+        if self._has_sequence and isinstance(event, Fact) and event.topic in _IN_THE_HEADER:
+            evidence = tuple(text.replace("the header", "the sequence") for text in event.evidence)
+            return replace(
+                event, source="sequence" if event.source == "header" else event.source, evidence=evidence
+            )
+        return event
+
     def _begin(self, described: Described) -> Iterator[Sorted]:
         stated, name = self._stated, described.name
         if name:
+            self._has_sequence = True
             remark = Remark("info", f"the scan is read by its sequence, {name}")
             yield Fact("sequence", name, "sequence", described.evidence, remark)
             unused = [one for one in _ABOUT_THE_STREAM if one in stated.sources]

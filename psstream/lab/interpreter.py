@@ -71,7 +71,7 @@ class Interpreter:
         self.readings: list[Reading] = []
         self.slice_places: set[float] = set()
         self.has_spin_echoes = self._is_refocused = False
-        self.duration, self._moment = 0.0, np.zeros(3)
+        self.duration, self._slice_place, self._moment = 0.0, 0.0, np.zeros(3)
         blocks = list(zip(tables.durations.tolist(), tables.blocks.tolist(), strict=True))
         for run in range(n_runs):
             labels: Counter[str] = Counter()
@@ -101,7 +101,9 @@ class Interpreter:
             self.readings.append(
                 Reading(start, dwell, n_samples, phase, tip, labels.copy(), origin, gradients, delay)
             )
-            self.has_spin_echoes |= self._is_refocused and tip >= 0
+            if tip >= 0:
+                self.has_spin_echoes |= self._is_refocused
+                self.slice_places.add(self._slice_place)
         self._moment = self._moment + self._areas(gradients, seconds, 0.0, 1)[0]
         self.duration += seconds
 
@@ -115,8 +117,7 @@ class Interpreter:
             flip = np.pi if pulse.use == "i" else pulse.flip
             self.tips.append(Tip(self.duration + pulse.centre, flip, pulse.phase, self._moment + before))
             self._is_refocused = pulse.use == "r" or (pulse.use == "u" and flip > _REFOCUSING)
-            if is_selective and flip < _REFOCUSING and pulse.use in "eu":
-                self.slice_places.add(round(pulse.offset_hz / strongest, 4))
+            self._slice_place = round(pulse.offset_hz / strongest, 4) if is_selective else 0.0
 
     def _integrate(self, gradients: _Gradients, first: float, step: float, n_times: int) -> np.ndarray:
         """Give the areas (time, 3) of a block's gradients from its start to evenly spaced times."""

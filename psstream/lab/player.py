@@ -48,7 +48,7 @@ _CONSOLE = Encoding(
     Space((64, 64, 2), (250.0, 250.0, 10.0)),
     {"kspace_encoding_step_1": Limit(0, 63, 32), "kspace_encoding_step_2": Limit(0, 0, 0)},
 )
-_CONSOLE_TR_MS = 100.0
+_CONSOLE_TR_MS = 50.0
 _LABEL_FLAGS = {
     "NOISE": Flag.NOISE,
     "NAV": Flag.PHASE_CORRECTION,

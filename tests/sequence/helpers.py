@@ -6,8 +6,11 @@ import numpy as np
 import pypulseq as pp
 
 import psstream
+from psstream.acquisition.facts import Remark
 from psstream.lab import score
 from psstream.mrd import Acquisition, Counters
+from psstream.sequence.read.labelling import Arrival
+from psstream.sequence.read.reader import SequenceReader
 
 SIZE, FOV = 32, 0.256
 SYSTEM = pp.Opts(max_grad=40, grad_unit="mT/m", max_slew=180, slew_unit="T/m/s")
@@ -32,32 +35,48 @@ def lobe(axis, area):
     return pp.make_trapezoid(axis, area=area, duration=8e-4, system=SYSTEM)
 
 
-def save(sequence, path, fov=(FOV, FOV, 0.008), old=False):
+def save(sequence, path, fov=(FOV, FOV, 0.008), old=False, **definitions):
+    for name, value in definitions.items():
+        sequence.set_definition(name, value)
     if fov:
         sequence.set_definition("FOV", list(fov))
     sequence.write(str(path), check_timing=False, v141_compat=old)
     return path
 
 
-def lines_file(path, trains, *, n_samples=SIZE, before=SIZE / 2, slices=(0,), kz=0, label=None, **saving):
+def lines_file(
+    path,
+    trains,
+    *,
+    n_samples=SIZE,
+    before=SIZE / 2,
+    slices=(0,),
+    kz=0,
+    label=None,
+    axes="xy",
+    last=(),
+    **saving,
+):
     """Gradient echoes with k = 0 between two samples. Each train is the lines after one pulse."""
     sequence = pp.Sequence(SYSTEM)
-    read = pp.make_trapezoid("x", flat_area=n_samples / FOV, flat_time=n_samples * 2e-5, system=SYSTEM)
+    read = pp.make_trapezoid(axes[0], flat_area=n_samples / FOV, flat_time=n_samples * 2e-5, system=SYSTEM)
     adc = pp.make_adc(n_samples, dwell=2e-5, delay=read.rise_time)
     pulses = [excitation(offset) for offset in slices]
-    to_start, spoiler = lobe("x", -(read.area - read.flat_area) / 2 - before / FOV), lobe("z", 500)
+    to_start, spoiler = lobe(axes[0], -(read.area - read.flat_area) / 2 - before / FOV), lobe("z", 500)
     for number, train in enumerate(trains):
         for pulse, select, rephase in pulses:
+            if label and label(number):
+                sequence.add_block(pp.make_delay(1e-5), *label(number))
             sequence.add_block(pulse, select)
             rephase = lobe("z", rephase.area + kz * (number % 2))
-            sequence.add_block(
-                to_start, lobe("y", train[0] / FOV), rephase, *(label(number) if label else ())
-            )
+            sequence.add_block(to_start, lobe(axes[1], train[0] / FOV), rephase)
             for echo, line in enumerate(train):
                 if echo:
-                    sequence.add_block(lobe("y", (line - train[echo - 1]) / FOV))
+                    sequence.add_block(lobe(axes[1], (line - train[echo - 1]) / FOV))
                 sequence.add_block(pp.scale_grad(read, (-1) ** echo), adc)
             sequence.add_block(spoiler)
+            for event in last:
+                sequence.add_block(event)
     return save(sequence, path, **saving)
 
 
@@ -94,6 +113,14 @@ def edited(readouts, **changes):
 
 def unlabelled(readouts):
     return edited(readouts, idx=Counters(), flags=0, center_sample=0)
+
+
+def read(header, readouts, folder=None, key=None):
+    """The readouts as the sorting gets them, and the warnings."""
+    reader = SequenceReader(header, folder, key)
+    events = [*(event for one in readouts for event in reader.add(one, 0.0)), *reader.finish()]
+    warnings = [one.text for one in events if isinstance(one, Remark) and one.level == "warning"]
+    return [one.acquisition for one in events if isinstance(one, Arrival)], warnings
 
 
 def reconstructed(header, readouts, folder=None, **settings):

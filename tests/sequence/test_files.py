@@ -1,12 +1,26 @@
 """What is read from files that psstream did not write."""
 
+from itertools import cycle
+
 import numpy as np
 import pypulseq as pp
 import pytest
 
+from psstream.acquisition.fields import entries_for
 from psstream.mrd import Flag, Limit, Space
 from psstream.sequence.read.lookup import find_sequence, open_sequence, passed_over
-from tests.sequence.helpers import FOV, SIZE, lines_file, navigated_lines, spiral_file
+from psstream.sequence.read.parsing import EXTENSIONS
+from tests.sequence.helpers import (
+    FOV,
+    SIZE,
+    SYSTEM,
+    excitation,
+    lines_file,
+    lobe,
+    navigated_lines,
+    save,
+    spiral_file,
+)
 
 ALL_LINES = [[line] for line in range(-SIZE // 2, SIZE // 2)]
 SQUARE = Space((SIZE, SIZE, 1), (256, 256, 8))
@@ -47,7 +61,8 @@ def test_lines_and_navigators_come_from_the_gradients_whatever_the_labels(tmp_pa
     assert layout.lines.tolist() == [line + SIZE // 2 for (line,) in trains]
     assert layout.flags.tolist() == [Flag.NAVIGATION, 0, 0, 0] * 12
     assert set(layout.centres) == {SIZE // 2}
-    assert layout.encoding.recon == (SQUARE if fov else Space((SIZE, SIZE, 1), (256, 256, 0)))
+    assert layout.encoding.recon.matrix == SQUARE.matrix
+    assert layout.encoding.recon.field_of_view_mm == pytest.approx((256, 256, 8), abs=0 if fov else 1.5)
     assert bool(layout.doubts) == (fov is None)
 
 
@@ -93,6 +108,57 @@ def test_a_bad_file_is_refused_by_name_and_without_its_folder(tmp_path, spoil, n
         open_sequence(path)
 
 
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"trains": [list(range(-16, 16))]}, "32 lines to and fro .* echo-planar"),
+        ({"label": lambda n: [pp.make_label("SMS", "SET", 1)]}, "multiband"),
+        ({"before": -40}, "near the centre of k-space"),
+        ({"trains": [[0]] * 3}, "one line"),
+    ],
+)
+def test_scans_that_would_come_out_wrong_are_refused_by_name(tmp_path, options, named):
+    with pytest.raises(ValueError, match=named):
+        open_sequence(lines_file(tmp_path / "a.seq", **{"trains": ALL_LINES, **options}))
+
+
+def shots(path, pulse, rephased=1.0, phases=(0,)):
+    sequence, (_, select, rephase) = pp.Sequence(SYSTEM), excitation()
+    read = pp.make_trapezoid("x", flat_area=SIZE / FOV, flat_time=SIZE * 2e-5, system=SYSTEM)
+    for (line,), pulse.phase_offset in zip(ALL_LINES, cycle(phases)):
+        sequence.add_block(pulse, select)
+        sequence.add_block(
+            lobe("x", -read.area / 2), lobe("y", line / FOV), lobe("z", rephased * rephase.area)
+        )
+        sequence.add_block(read, pp.make_adc(SIZE, dwell=2e-5, delay=read.rise_time))
+    return open_sequence(save(sequence, path)).layout
+
+
+def test_pulses_tell_of_multiband_echoes_and_ghosts_without_any_label(tmp_path):
+    pulse, path = excitation()[0], tmp_path / "a.seq"
+    assert shots(path, pulse).doubts == ()
+    assert "the receiver's does not" in shots(path, pulse, phases=(0, np.pi)).doubts[0]
+    with pytest.raises(ValueError, match=r"not rephased.*spin echoes"):
+        shots(path, pulse, rephased=-1)
+    pulse.signal = pulse.signal * np.cos(2 * np.pi * 20e3 * pulse.t)
+    with pytest.raises(ValueError, match="multiband"):
+        shots(path, pulse)
+
+
+def test_a_triggered_cine_without_labels_gets_its_heart_phases(tmp_path):
+    trains = [[line] for segment in np.split(np.arange(-16, 15), range(4, 31, 4)) for line in [*segment] * 3]
+    trigger = pp.make_trigger("physio1", duration=1e-3)
+    layout = open_sequence(
+        lines_file(tmp_path / "a.seq", trains, label=lambda n: [trigger] * (not n % 12))
+    ).layout
+    assert layout.phases.tolist() == [*np.repeat([0, 1, 2] * 7, 4), *np.repeat([0, 1, 2], 3)]
+
+
+def test_every_label_of_pypulseq_and_every_extension_is_in_the_table():
+    names = [*pp.get_supported_labels(), *EXTENSIONS]
+    assert sorted(name for own in entries_for("Pulseq", names).values() for name in own) == sorted(names)
+
+
 def test_three_dimensions_are_refused(tmp_path):
     with pytest.raises(ValueError, match="only 2-D"):
         open_sequence(lines_file(tmp_path / "a.seq", ALL_LINES[:4], kz=20))
@@ -114,8 +180,11 @@ def test_a_folder_is_a_table_and_follows_its_files(tmp_path):
 
 
 @pytest.mark.parametrize("end", [b"\r", b"\r\n"])
-def test_a_file_is_found_by_its_hash_whatever_its_line_ends(tmp_path, end):
+@pytest.mark.parametrize("is_signed", [True, False])
+def test_a_file_is_found_by_its_hash_whatever_its_line_ends(tmp_path, end, is_signed):
     path = lines_file(tmp_path / "a.seq", ALL_LINES[:4])
+    if not is_signed:
+        path.write_bytes(path.read_bytes().partition(b"\n[SIGNATURE]")[0])
     signed = open_sequence(path).hash
     path.write_bytes(path.read_bytes().replace(b"\n", end))
     assert (len(find_sequence(tmp_path, signed).timeline), passed_over(tmp_path)) == (4, "")

@@ -11,16 +11,20 @@ from psstream.cli.main import main
 from psstream.lab.player import play
 from psstream.mrd import Acquisition, Flag, open_recording, write_scan
 from psstream.pipeline import GadgetError
-from psstream.sequence.read.labelling import Arrival, Doubt
-from psstream.sequence.read.protocol_labels import N_DIGITS
+from psstream.sequence.read.lookup import open_sequence
+from psstream.sequence.read.protocol_labels import N_DIGITS, LabelledProtocol
 from psstream.sequence.read.reader import SequenceReader
+from psstream.sequence.write.building import build
+from psstream.sequence.write.protocol import Protocol, Scanner
 from psstream.service import Service, ServiceOptions, send_scan
 from tests.sequence.helpers import (
     SIZE,
+    SMALL,
     assert_beats,
     edited,
     lines_file,
     navigated_lines,
+    read,
     reconstructed,
     spiral_file,
     unlabelled,
@@ -29,15 +33,6 @@ from tests.sequence.helpers import (
 
 def without_hash(header):
     return replace(header, user_parameters={})
-
-
-def read(header, readouts, folder=None, key=None):
-    """The readouts as the sorting gets them, and the doubts."""
-    reader = SequenceReader(header, folder, key)
-    events = [*(event for one in readouts for event in reader.add(one, 0.0)), *reader.finish()]
-    return [one.acquisition for one in events if isinstance(one, Arrival)], [
-        one.text for one in events if isinstance(one, Doubt)
-    ]
 
 
 def labels(readouts):
@@ -96,7 +91,7 @@ def test_our_sequence_needs_no_folder_and_no_time_stamps(own, played):
     )
     assert_beats(frames, scan.truth)
     assert (status.description["sequence"]["value"], status.warnings) == ("psstream's own", [])
-    assert (image.header.field_of_view, float(image.meta["psstream_frame_ms"][0])) == ((256, 256, 8), 13.6)
+    assert (image.header.field_of_view, float(image.meta["psstream_frame_ms"][0])) == ((256, 256, 8), 12.2)
 
 
 def test_an_empty_file_is_named_when_a_scan_finds_none(own, played, tmp_path):
@@ -111,7 +106,7 @@ def test_an_empty_file_is_named_when_a_scan_finds_none(own, played, tmp_path):
 
 def test_the_setting_frame_cuts_spokes_anew(own, played):
     scan, readouts = played(own("radial"))
-    frames, *_ = reconstructed(scan.header, readouts, frame=14 * 0.0034)
+    frames, *_ = reconstructed(scan.header, readouts, frame=2 * scan.frame_seconds)
     assert len(frames) == scan.n_frames / 2
 
 
@@ -124,7 +119,7 @@ def test_foreign_lines_with_no_labels(foreign, played, folder):
 
 def test_a_foreign_spiral_with_no_labels(played, folder):
     scan, readouts = played(spiral_file(folder / "spiral.seq"))
-    header = replace(scan.header, user_parameters={"tSequenceVariant": scan.file.hash.upper() + "_SK"})
+    header = replace(scan.header, user_parameters={"tSequenceVariant": scan.hash.upper() + "_SK"})
     frames, status, _ = reconstructed(header, readouts, folder)
     assert_beats(frames, scan.truth)
     assert not status.warnings
@@ -202,19 +197,72 @@ def test_the_right_file_is_not_refused_for_noise_motion_or_faults(own, folder, t
     assert (len(got), doubts) == (len(stream), [])
 
 
-def test_another_timing_is_a_doubt_by_one_witness_and_an_error_by_two(played, foreign, folder):
+def test_the_files_dwell_times_stand_without_a_word(own, played, folder):
+    scan, readouts = played(own())
+    assert {one.header.sample_time_us for one in readouts} == {5, 10}
+    dwell_us = 1e6 * open_sequence(own()).timeline.dwell[0]
+    for key, expected in ((own().name, dwell_us), (None, 0)):
+        got, doubts = read(without_hash(scan.header), readouts, folder, key)
+        assert ({one.header.sample_time_us for one in got}, doubts) == ({expected}, [])
+
+
+def test_stamps_that_do_not_follow_a_file_without_proof_are_a_doubt(played, foreign, folder):
     scan, readouts = played(foreign)
-    header, stream = without_hash(scan.header), edited(readouts, sample_time_us=10.0)
-    assert read(header, stream, folder, "foreign")[1] == ["a sample takes 10 µs, but 20 µs in foreign.seq"]
+    stream = edited(readouts)
     for number, one in enumerate(stream):
         one.header.acquisition_time_stamp = 2 * number
-    with pytest.raises(ValueError, match="time stamps do not follow"):
-        read(header, stream, folder, "foreign")
+    assert "time stamps do not follow" in read(without_hash(scan.header), stream, folder, "foreign")[1][0]
+    assert read(scan.header, stream, folder)[1] == []
+
+
+def test_facts_name_the_sequence_and_a_setting_is_followed_or_answered(played, foreign, folder):
+    scan, readouts = played(foreign)
+    frames, status, _ = reconstructed(scan.header, readouts, folder)
+    topics = ("matrix", "trajectory", "centre line", "centre sample", "orientation", "clock", "frames")
+    assert {status.description[topic]["source"] for topic in topics} == {"sequence"}
+    unused = {"angle": 111.25, "turns": 5, "trajectoryunits": "radians", "oversampling": 2}
+    turned, status, _ = reconstructed(scan.header, readouts, folder, orientation="reversed", **unused)
+    assert [name for name in unused if f"setting {name} has no effect" not in str(status.warnings)] == []
+    assert np.corrcoef(turned[:, :0:-1, :0:-1].ravel(), frames[:, 1:, 1:].ravel())[0, 1] > 0.99
+
+
+def test_a_sequence_for_ge_sets_the_gain_from_signal_and_is_timed_with_its_gaps(played, folder):
+    build(Protocol(**SMALL, tr=3.5), Scanner(vendor="ge")).write(folder / "ge.seq")
+    scan, readouts = played(folder / "ge.seq")
+    peaks = [np.abs(one.data).max() for one in readouts]
+    assert 1 < peaks[0] / max(peaks[1:]) < 10
+    header = without_hash(scan.header)
+    for stream, settings in ((readouts, {}), (unlabelled(readouts), {"sequence": "ge"})):
+        frames, status, image = reconstructed(header, stream, folder, **settings)
+        assert_beats(frames, scan.truth)
+        assert (status.warnings, status.noise) == ([], "in the scan")
+        assert float(image.meta["psstream_frame_ms"][0]) == pytest.approx(4 * 3.501, abs=0.005)
+
+
+def test_only_the_interpreters_scans_lose_siemens_reversal(played, foreign):
+    scan, readouts = played(foreign)
+
+    def stated(header):
+        reader = SequenceReader(header, None, None)
+        events = [event for one in readouts[:3] for event in reader.add(one, 0.0)]
+        return events[0].facts.get("orientation")
+
+    bare = without_hash(scan.header)
+    named = replace(bare, xml="<a><protocolName>Pulseq_v142</protocolName></a>")
+    released = replace(scan.header, repetition_time_ms=100.0)
+    assert list(map(stated, (scan.header, named, bare, released))) == ["plain", "plain", None, "reversed"]
+
+
+def test_the_labels_of_released_files_are_still_read():
+    """The noise readouts' lines in what `psstream sequence --matrix 48` wrote at 071d71b."""
+    assert LabelledProtocol.read(
+        [int(digit, 16) for digit in "d5b0030030075300500d480401bd88e"]
+    ) == LabelledProtocol(0, 48, 48, 30000, 80, 3400, 4, 27)
 
 
 def test_a_missing_file_or_folder_is_named(played, foreign, tmp_path):
     scan, readouts = played(foreign)
-    with pytest.raises(GadgetError, match=scan.file.hash):
+    with pytest.raises(GadgetError, match=scan.hash):
         reconstructed(scan.header, readouts, tmp_path)
     with pytest.raises(GadgetError, match="no --sequence-dir"):
         reconstructed(scan.header, readouts, sequence="foreign")

@@ -1,6 +1,8 @@
 import hashlib
+import re
 import subprocess
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,7 +13,9 @@ from psstream.cli.main import main
 from psstream.mrd import Flag
 from psstream.sequence.read.lookup import open_sequence
 from psstream.sequence.read.protocol_labels import N_DIGITS, LabelledProtocol
+from psstream.sequence.write.acoustics import Band
 from psstream.sequence.write.building import build
+from psstream.sequence.write.hardware import read_hardware
 from psstream.sequence.write.order import line_order
 from psstream.sequence.write.protocol import Protocol, Scanner
 from psstream.sequence.write.repetition import HZ_PER_TESLA, Repetition
@@ -51,9 +55,69 @@ def test_pypulseq_reads_each_variant_back_as_we_do(own, trajectory, contrast):
 
 
 @pytest.mark.parametrize(("trajectory", "contrast"), VARIANTS)
-def test_the_defaults_give_the_papers_tr(trajectory, contrast):
-    repetition = Repetition(Protocol(trajectory=trajectory, contrast=contrast), Scanner())
-    assert (repetition.seconds, repetition.echo_seconds) == pytest.approx((3.4e-3, 1.7e-3), abs=2e-5)
+def share_of_written(path, bands, gap=0.0):
+    """By pypulseq's waveforms and one plain transform, over the imaging."""
+    (sequence := pp.Sequence()).read(str(path))
+    timeline = open_sequence(path).timeline
+    starts = timeline.pulses.seconds - timeline.pulses.seconds[-1] + sum(sequence.block_durations.values())
+    seconds = np.arange(timeline.seconds[-1] - 0.9, timeline.seconds[-1], 1e-5)
+    gradients = [
+        np.interp(seconds, times + gap * (starts.searchsorted(times - 1e-6) - len(starts)), values)
+        for times, values in sequence.waveforms()
+    ]
+    power = np.sum(np.abs(np.fft.rfft(gradients * np.hanning(len(seconds)))) ** 2, axis=0)
+    hertz = np.fft.rfftfreq(len(seconds), 1e-5)
+    return sum(power[(hertz >= low) & (hertz <= high)].sum() for low, high in bands) / power[3:].sum()
+
+
+@pytest.mark.parametrize(("trajectory", "contrast"), VARIANTS)
+def test_the_defaults_keep_out_of_a_prismas_bands(tmp_path, trajectory, contrast):
+    built = build(Protocol(trajectory=trajectory, contrast=contrast, seconds=1, run_up=0.1))
+    built.write(tmp_path / "a.seq")
+    assert share_of_written(tmp_path / "a.seq", [(540, 640), (1030, 1250)]) < 0.02
+    assert (built.repetition.seconds, built.repetition.echo_seconds) == pytest.approx(
+        (3.95e-3, 1.975e-3), abs=2e-5
+    )
+
+
+@pytest.mark.parametrize("vendor", ["siemens", "ge"])
+def test_the_share_that_is_told_is_the_files_and_a_sites_bands_move_the_tr(tmp_path, vendor):
+    path, scanner, bands = tmp_path / "a.seq", Scanner(vendor=vendor), [Band(480, 530), Band(740, 790)]
+    with pytest.raises(ValueError, match=r"forbidden acoustic bands, 480-530, 740-790 Hz") as refusal:
+        build(Protocol(tr=3.95, seconds=1, run_up=0.1), scanner, bands=bands)
+    build(Protocol(tr=3.95, seconds=1, run_up=0.1), scanner, bands=()).write(path)
+    told = int(re.search(r"(\d+)% of the grad", str(refusal.value))[1]) / 100
+    assert told == pytest.approx(share_of_written(path, bands, scanner.gap), abs=0.02)
+    build(Protocol(seconds=1, run_up=0.1), scanner, bands=bands).write(path)
+    assert share_of_written(path, bands, scanner.gap) < 0.02
+
+
+@pytest.mark.parametrize(("trajectory", "contrast"), VARIANTS[::3])
+def test_a_file_for_ge_keeps_to_its_interpreters_rules(tmp_path, trajectory, contrast):
+    built = build(
+        Protocol(trajectory=trajectory, contrast=contrast, seconds=0.1, run_up=0.1), Scanner(vendor="ge")
+    )
+    built.write(tmp_path / "a.seq")
+    (sequence := pp.Sequence()).read(str(tmp_path / "a.seq"))
+    segments = []
+    for block in map(sequence.get_block, sequence.block_events):
+        labels = {label.label: label.value for label in (block.label or {}).values()}
+        segments += [[labels["TRID"]]] if "TRID" in labels else []
+        gradients = [one for one in (block.gx, block.gy, block.gz) if one]
+        ramps = [
+            time for one in gradients for time in (one.delay, one.rise_time, one.flat_time, one.fall_time)
+        ]
+        times = np.array([block.block_duration, *ramps, 2 * block.adc.dwell if block.adc else 0])
+        np.testing.assert_allclose(times / 4e-6, (times / 4e-6).round(), atol=1e-6)
+        assert all(one.amplitude for one in gradients)
+        events = (block.rf, block.gx, block.gy, block.gz, block.adc)
+        segments[-1].append((tuple(one is None for one in events), tuple(times.round(9))))
+    assert len(set(map(tuple, segments))) == len({segment[0] for segment in segments}) == 4
+    _, _, pulses, _, samples = sequence.calculate_kspace()
+    assert (pulses[0] < samples[0], sequence.get_definition("pislquant")) == (True, 1)
+    assert pulses[-1] - pulses[-2] + 117e-6 == pytest.approx(built.repetition.seconds)
+    if contrast == "bssfp":
+        assert samples[-150] - pulses[-1] == pytest.approx(built.repetition.seconds / 2, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -104,6 +168,9 @@ def test_the_order_is_dense_at_the_centre_and_hardly_alternates():
         ("--max-slew 2", "max-slew of 2 T/m/s"),
         ("--matrix 151", "even number of columns"),
         ("--matrix 64x96 --trajectory radial", "must be square"),
+        ("--tr 3.4 --bands 540-640 --seconds 0.5", "forbidden acoustic bands, 540-640 Hz"),
+        ("--bands 590", "rising ranges"),
+        ("--vendor ge --gradient-raster 10", "multiple of 4 µs"),
         ("--seconds nan", "seconds must be from"),
     ],
 )
@@ -137,8 +204,8 @@ def test_the_command_reports_draws_and_checks_stimulation(tmp_path, capsys):
         == 0
     )
     printed, complaints = capsys.readouterr()
-    assert all(text in printed for text in ("3.40 ms", "73.5 frames/s", open_sequence(path).hash))
-    assert "588 Hz, within the forbidden acoustic band" in complaints
+    assert all(text in printed for text in ("ms, TE", "lies in 540-640 Hz", open_sequence(path).hash))
+    assert not complaints
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     sequence = pp.Sequence()
     sequence.read(str(path))
@@ -161,6 +228,40 @@ def test_the_command_reports_draws_and_checks_stimulation(tmp_path, capsys):
     )
     assert "nerve stimulation" in capsys.readouterr().err
     assert not (tmp_path / "b.seq").exists()
+
+
+def test_the_papers_tr_is_written_with_a_warning_unless_bands_forbid_it(tmp_path, capsys):
+    common = ["sequence", "-o", str(tmp_path / "a.seq"), "--force", *BRIEF]
+    assert main([*common, "--tr", "3.4"]) == 0
+    assert "in a Prisma's forbidden acoustic bands" in capsys.readouterr().err
+    assert main([*common, "--bands", "none"]) == 0
+    assert "73.5 frames/s" in capsys.readouterr().out
+    assert main([*common, "--tr", "3.4", "--hardware", hardware_file(tmp_path / "a.asc", 60)]) == 1
+
+
+def test_a_hardware_file_is_read_however_it_was_saved_or_refused_with_the_cause(tmp_path):
+    path = Path(hardware_file(tmp_path / "a.asc", 60))
+    text, expected = path.read_text() + '\nname = "Müller" # µs\nflags = 0x1', read_hardware(path)
+    assert (expected.bands, expected.coils[2].stim_limit) == ((Band(540, 640),), 30)
+    for encoding, end in (("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("latin-1", "\r")):
+        path.write_bytes(text.replace("\n", end).encode(encoding))
+        assert read_hardware(path) == expected
+    path.write_text("$INCLUDE safety.asc")
+    with pytest.raises(ValueError, match=r"lacks flGSWDTauX\[0\]; put safety.asc"):
+        read_hardware(path)
+    (tmp_path / "safety.asc").write_text(text.replace("flGSWD", "GradPatSup.Phys.PNS.flGSWD"))
+    assert read_hardware(path) == expected
+    for old, new, named in (
+        ("= 0.2", "= 0,2", "'0,2'"),
+        ("= 0.4", "= 0.9", "add up"),
+        ("Bandw", "", "Bandw"),
+    ):
+        path.write_text(text.replace(old, new))
+        with pytest.raises(ValueError, match=named):
+            read_hardware(path)
+    for wrong in (tmp_path, tmp_path / "none.asc", Path(np.__file__)):
+        with pytest.raises(ValueError, match="cannot be used as a gradient hardware file"):
+            read_hardware(wrong)
 
 
 def test_the_converters_files_gain_the_hash_once(tmp_path):

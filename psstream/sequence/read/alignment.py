@@ -52,12 +52,14 @@ class Aligner:
         When each of the file's readouts is played.
     first
         The number of the first that comes.
+    may_repeat
+        Whether readouts beyond the file's last are another run of it, and not an error.
     """
 
-    def __init__(self, file: SequenceFile, seconds: np.ndarray, first: int) -> None:
+    def __init__(self, file: SequenceFile, seconds: np.ndarray, first: int, may_repeat: bool) -> None:
         self._file, self._timeline, self._seconds = file, file.timeline, seconds
         self._lines = file.timeline.labels["LIN"] % COUNTER_RANGE
-        self._playlist = Playlist(file.timeline)
+        self._playlist = Playlist(file.timeline, may_repeat)
         self._cursor = self._playlist.start(first)
         self._n_aligned, self._run = first, 0
         self._pieces: list[Arrival] = []
@@ -66,6 +68,8 @@ class Aligner:
         self._counter, self._n_in_step = -1, 0
         self._counter_skips = self._has_guessed = False
         self._n_labels_right: int | None = 0
+        self._last_line: int | None = None
+        self._only_counts = True
         self._stamps: deque[tuple[int, float]] = deque(maxlen=_PROVEN)
         self._stretch = (0, 0)
 
@@ -185,6 +189,8 @@ class Aligner:
         piece = max([n_samples, *(one.acquisition.data.shape[1] for one in self._pieces)])
         cursor = found = self._cursor
         for _ in range(gap + 1):
+            if self._playlist.closing_samples(cursor):
+                cursor = self._playlist.decided(cursor, is_last=False)
             number = self._playlist.number(cursor)
             if number is None:
                 return found if self._are_labels_right else self._cursor
@@ -217,9 +223,12 @@ class Aligner:
         """Labels may be wrong throughout, but if right ones turn wrong, the count is lost."""
         if self._n_labels_right is None or not self._file.layout.has_signal[number]:
             return
+        # A converter that only counts its readouts agrees with the labels for as long as those count too.
+        self._only_counts &= self._last_line is None or line == self._last_line + 1
+        self._last_line = line
         if line == self._lines[number]:
             self._n_labels_right += bool(line != self._lines[number - 1])
-        elif not self._are_labels_right:
+        elif self._only_counts or not self._are_labels_right:
             self._n_labels_right = None
         else:
             raise mismatch(

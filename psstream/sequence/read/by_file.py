@@ -15,7 +15,7 @@ from psstream.sequence.interpreters import GE_GAIN_DEFINITION
 from psstream.sequence.read.agreement import disagreement, has_echo
 from psstream.sequence.read.alignment import COUNTER_RANGE, Aligned, Aligner, fitting_tick, mismatch
 from psstream.sequence.read.labelling import Arrival, Described, Event, describe, relabelled, segment_gap
-from psstream.sequence.read.lookup import SequenceFile
+from psstream.sequence.read.lookup import SequenceFile, stated_hash
 
 # So many readouts are checked at a time. The first ones wait for it, so that a wrong file makes no image.
 _BATCH, _FIRST_SECONDS, _FEWEST_FIRST = 192, 0.6, 64
@@ -91,7 +91,9 @@ class ByFile:
     def _start(self) -> Iterator[Event]:
         held, self._held = self._held, []
         n_scanners, first = self._find_start(held)
-        self._aligner = Aligner(self._file, self._seconds, first)
+        # Where the hash is another file's, a longer scan is more likely that file's than a repeat.
+        may_repeat = self._is_proven or not stated_hash(self._header) or self._timeline.labels["ONCE"].any()
+        self._aligner = Aligner(self._file, self._seconds, first, bool(may_repeat))
         aligned = [event for arrival in held[n_scanners:] for event in self._aligner.add(arrival)]
         own = [
             (one.number, one.arrival.acquisition.header)

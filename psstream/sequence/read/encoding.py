@@ -18,6 +18,8 @@ _LARGEST_MATRIX = 2048
 # In steps of the grid: how far a sample may lie from its place.
 _ON_GRID = 0.1
 _MOST_PATHS_MEASURED = 256
+# The samples must come this many times nearer to k = 0 than they reach.
+_WIDEST_HOLE = 8
 # A pulse's spectrum gives the slice's thickness only to within these factors: half a pulse doubles it.
 _DOUBT_ALONE, _DOUBT_IN_STACK = 3.0, 1.25
 
@@ -237,7 +239,9 @@ def _off_grid(
     step = max(float(np.linalg.norm(np.diff(path, axis=0), axis=1).max()) for path in paths)
     width, height = stated or [1 / step, 1 / step]
     points = np.concatenate([*paths, marks.reshape(-1, 2)])
-    reach, by_axis = np.linalg.norm(points, axis=1).max(), np.abs(points).max(axis=0)
+    radii, by_axis = np.linalg.norm(points, axis=1), np.abs(points).max(axis=0)
+    if (reach := radii.max()) < _WIDEST_HOLE * radii.min():
+        raise ValueError("none of its readouts comes near the centre of k-space; check their prephasing")
     # A few arms leave a disc's edge untouched along the axes, whereas a rectangle's corners lie beyond them.
     reach = by_axis.max() if reach > 1.2 * by_axis.max() else reach
     columns, rows = (2 * math.ceil(reach * extent - _ON_GRID) for extent in (width, height))

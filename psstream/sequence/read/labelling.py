@@ -8,14 +8,13 @@ import numpy as np
 
 from psstream.acquisition.facts import Remark
 from psstream.acquisition.geometry import is_ge, is_siemens
-from psstream.mrd import Acquisition, Counters, Encoding, Flag, ScanHeader
+from psstream.mrd import Acquisition, Counters, Encoding, Flag, ScanHeader, Space
 from psstream.mrd.messages import NO_TRAJECTORY
 from psstream.sequence.interpreters import GE_GAP_SECONDS
 
 # An interpreter's other flags follow its labels or the console's loops, and the sequence knows better.
 _KEPT_FLAGS = Flag.LAST_IN_MEASUREMENT
-ANY_INTERPRETER = {"orientation": "plain"}
-"""Siemens' interpreter negates all three axes, which undoes the reversal of that vendor's k-space."""
+_RELEASED_PLAYERS_CONSOLE = (Space((128, 64, 2), (500.0, 250.0, 10.0)), 100.0, ("coil0",))
 
 
 class Arrival(NamedTuple):
@@ -44,6 +43,16 @@ class Described:
 
 
 Event = Described | Arrival | Remark
+
+
+def orientation_of(header: ScanHeader) -> str:
+    """Say which way a Pulseq scan's k-space runs.
+
+    Siemens' interpreter negates all three axes, which undoes the reversal of that vendor's k-space. The
+    player of 071d71b did not, and its stored scans are known by the console that it made up.
+    """
+    console = (header.encodings[0].encoded, header.repetition_time_ms, header.coil_labels[:1])
+    return "reversed" if console == _RELEASED_PLAYERS_CONSOLE else "plain"
 
 
 def segment_gap(header: ScanHeader, is_written_for_ge: bool = False) -> float:
@@ -84,7 +93,7 @@ def describe(
     if encoding.trajectory == "cartesian":
         facts["centreline"] = encoding.encoded.matrix[1] // 2
     true = replace(header, encodings=(encoding,), repetition_time_ms=repetition, echo_spacing_ms=spacing)
-    facts |= {**ANY_INTERPRETER, "readout_ms": spacing, "trajectoryunits": "half"}
+    facts |= {"orientation": orientation_of(header), "readout_ms": spacing, "trajectoryunits": "half"}
     return Described(true, facts, name, evidence)
 
 
@@ -97,6 +106,7 @@ def relabelled(
 ) -> Arrival:
     """Give a readout other labels and header fields. `trajectory` is (sample, 2), in cycles a pixel."""
     old = arrival.acquisition
+    fields.setdefault("center_sample", 0)
     flags |= old.header.flags & _KEPT_FLAGS
     header = replace(old.header, flags=flags, idx=counters, encoding_space_ref=0, **fields)
     return Arrival(Acquisition(header, old.data, trajectory), arrival.arrived)

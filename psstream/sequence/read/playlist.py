@@ -32,7 +32,7 @@ class Cursor(NamedTuple):
 class Playlist:
     """Steps a cursor through the runs of a file."""
 
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: Timeline, may_repeat: bool) -> None:
         self._lengths: list[int] = timeline.n_samples.tolist()
         once = timeline.labels["ONCE"]
         is_closing = (once != 0) & (once != 1)
@@ -43,7 +43,7 @@ class Playlist:
             (False, False): np.flatnonzero(repeats).tolist(),
             (False, True): np.flatnonzero(repeats | is_closing).tolist(),
         }
-        self._can_repeat = bool(repeats.any())
+        self._can_repeat = may_repeat and bool(repeats.any())
         self._forks = {
             is_first: int(np.searchsorted(self._orders[is_first, False], is_closing.argmax()))
             for is_first in (True, False)

@@ -1,5 +1,6 @@
 """Finds the sequence of a scan, if it is a Pulseq one, and from then on corrects its header and labels."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,12 +9,14 @@ from psstream.mrd import Acquisition, Flag, ScanHeader, quote
 from psstream.sequence.interpreters import HASH_PARAMETER
 from psstream.sequence.read.by_file import ByFile
 from psstream.sequence.read.by_labels import ByLabels
-from psstream.sequence.read.labelling import ANY_INTERPRETER, Arrival, Described, Event
+from psstream.sequence.read.labelling import Arrival, Described, Event, orientation_of
 from psstream.sequence.read.lookup import SequenceFile, find_sequence, passed_over, stated_hash
 from psstream.sequence.read.protocol_labels import N_DIGITS, OPENING, LabelledProtocol
 
 _MOST_NOISE_BYTES = 128 << 20
 _MOST_NOISE_READOUTS = 16384
+# The stock converter drops the hash, but the interpreter's protocols usually keep its name.
+_NAMED_PULSEQ = re.compile(r"<(?:\w+:)?(?:protocol|sequence)Name>[^<]{0,256}pulseq", re.IGNORECASE)
 
 
 class SequenceReader:
@@ -126,7 +129,8 @@ class SequenceReader:
                 text = f"the scan is read by its labels, with no file of --sequence-dir{faults}"
                 yield Remark("warning", text)
         else:
-            yield Described(self._header, ANY_INTERPRETER if self._hash else {})
+            is_pulseq = self._hash or _NAMED_PULSEQ.search(self._header.xml)
+            yield Described(self._header, {"orientation": orientation_of(self._header)} if is_pulseq else {})
             if self._hash and not self._folder:
                 yield Remark(
                     "warning",

@@ -66,10 +66,10 @@ def heart_phases(timeline: Timeline, series: np.ndarray) -> np.ndarray:
     marks, first = timeline.landmarks[series, ::4, :2], beats.searchsorted(beats)
     if np.ptp(labelled) or not np.ptp(beats) or _alike(marks[first], marks[0]).all():
         return labelled
-    places = np.arange(len(series)) - first
-    returns = places[_alike(marks, marks[first]) & (places > 0)]
-    period = returns.min() if len(returns) else 0
-    return places // period if period and _alike(marks, marks[first + places % period]).all() else labelled
+    each, returns = np.arange(len(series)), _alike(marks, marks[first])
+    since_return = each - np.maximum.accumulate(np.where(returns, each, 0))
+    counts = np.cumsum(returns)
+    return counts - counts[first] if _alike(marks, marks[first + since_return]).all() else labelled
 
 
 def frames(flags: np.ndarray, counters: np.ndarray, own: np.ndarray) -> np.ndarray | None:
