@@ -24,6 +24,7 @@ _MOST_BEATS, _FEWEST_BEATS = 16, 3
 _HELD_BYTES = 192 << 20
 _FRAMES_AT_ONCE = 32
 _USUAL_TICK_SECONDS = 0.0025
+_FROM_SCANNER = "scanner's gating"
 
 
 class Beats:
@@ -70,11 +71,18 @@ class Beats:
         starts = np.array([stamp.seconds for stamp in self._stamps])
         if np.count_nonzero(np.diff(starts) > 0) < 2:
             return
-        seconds = starts + self._delay
-        signals = Signals.of(heart_features(np.concatenate(self._thumbnails)), seconds)
-        triggers = self._vitals.ecg.triggers(starts, [stamp.header for stamp in self._stamps])
-        self._gating = Gating.of(signals, triggers)
-        self._recipe = self._choose(self._gating, seconds, first) if self._wanted else None
+        if stamps[0].beats:
+            middles = starts + np.diff(starts).min() / 2
+            if self._wanted:
+                self._recipe = Recipe.of_phases(
+                    middles, np.array(stamps[0].beats), self._scan.settings["phases"]
+                )
+        else:
+            seconds = starts + self._delay
+            signals = Signals.of(heart_features(np.concatenate(self._thumbnails)), seconds)
+            triggers = self._vitals.ecg.triggers(starts, [stamp.header for stamp in self._stamps])
+            self._gating = Gating.of(signals, triggers)
+            self._recipe = self._choose(self._gating, seconds, first) if self._wanted else None
         if self._recipe:
             needed = np.unique(self._recipe.frames).tolist()
             self._held = {number: self._held[number] for number in needed if number < first}
@@ -93,13 +101,13 @@ class Beats:
                 f"the triggers in the {gating.overruled}{where} do not follow the heart in the images, so "
                 "beats are taken from the data; check the electrodes, and that no simulated ECG is on",
             )
-        if not (gating and gating.rhythm and recipe):
-            yield Notice("warning", f"no cine{where} is made: {_why_not(gating.rhythm if gating else None)}")
+        rhythm = gating.rhythm if gating else None
+        if recipe and not gating:
+            rhythm = Rhythm(np.r_[0, np.cumsum(recipe.lengths)], _FROM_SCANNER)
+        if not (rhythm and recipe):
+            yield Notice("warning", f"no cine{where} is made: {_why_not(rhythm)}")
             return
-        rhythm, part = (
-            gating.rhythm,
-            f", from its first {len(self._stamps)} frames" * (len(self._stamps) < n_frames),
-        )
+        part = f", from its first {len(self._stamps)} frames" * (len(self._stamps) < n_frames)
         self._scan.report.count("cine_beats", len(recipe.lengths))
         yield Notice(
             "info",
@@ -150,7 +158,12 @@ class Beats:
         tick = (
             tick_seconds(np.array([stamp.seconds for stamp in self._stamps]), counts) or _USUAL_TICK_SECONDS
         )
-        source, step = self._stamps[recipe.frames.min()], length / len(images)
+        if self._stamps[0].beats:
+            tick = (
+                self._scan.settings.get("tick") or series.grid.found_tick_ms or 1000 * _USUAL_TICK_SECONDS
+            ) / 1000
+        source = self._stamps[recipe.frames.min()]
+        step = float(recipe.times[1] - recipe.times[0]) if len(images) > 1 else length
         meta = {
             "psstream_beat_source": rhythm.source,
             "psstream_beat_ms": f"{1000 * length:.1f}",
@@ -161,13 +174,13 @@ class Beats:
             "psstream_beats_used": str(len(recipe.lengths)),
             "psstream_beats_irregular": str(rhythm.n_irregular),
         }
-        for phase in range(len(images)):
+        for phase, time in enumerate(recipe.times.tolist()):
             header = replace(
                 source.header,
                 idx=replace(source.header.idx, phase=phase),
-                physiology_time_stamp=(min(round(phase * step / tick), 2**32 - 1), 0, 0),
+                physiology_time_stamp=(min(round(time / tick), 2**32 - 1), 0, 0),
             )
-            stamp = Stamp(series.key, phase, 0, header, phase * step, source.arrived)
+            stamp = Stamp(series.key, phase, 0, header, time, source.arrived)
             yield Pictures(
                 "cine",
                 [stamp],

@@ -17,11 +17,14 @@ class Grid(Geometry):
     ----------
     found_tick_ms
         The unit of the time stamps, where no setting gave it and they are of use.
+    space
+        The number of its encoding space.
     stated
         What settings and the sequence file say, which bears on the frames too.
     """
 
     found_tick_ms: float | None = None
+    space: int = 0
     stated: Stated = field(default_factory=Stated, compare=False)
 
     def to_image(self, images: np.ndarray) -> np.ndarray:
@@ -33,4 +36,4 @@ class Grid(Geometry):
                 size = sizes.interpolated
                 images = images.take((2 * (size // 2) - np.arange(size)) % size, axis)
             images = resize(images, sizes.wanted, axis)
-        return np.ascontiguousarray(images)
+        return np.ascontiguousarray(images.swapaxes(-1, -2) if self.transposed else images)

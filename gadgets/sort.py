@@ -34,6 +34,7 @@ class Sort(Gadget):
         names = (*(one.name for one in self.settings if one is not SEQUENCE), "navigator", "frame", "delays")
         given = {name: scan.settings[name] for name in names if name in scan.settings}
         self._sorter = SequencedSorter(scan, Stated().adding("setting", **given))
+        self._grids: dict[int, Grid] = {}
 
     def process(self, item: Received) -> Iterator[object]:
         return self._items(self._sorter.add(item.acquisition, item.arrived))
@@ -53,11 +54,21 @@ class Sort(Gadget):
             elif isinstance(event, Noise):
                 yield NoiseReadout(*event)
             elif isinstance(event, Reading):
-                tick_ms = None if self.scan.settings["tick"] else event.timing.tick_ms
-                grid = Grid(**vars(event.geometry), found_tick_ms=tick_ms, stated=event.stated)
-                self.scan.report.update(
-                    matrix=(grid.rows.wanted, grid.columns.wanted), coils=event.n_channels
-                )
+                if event.space not in self._grids:
+                    self._grids[event.space] = self._grid_of(event)
+                grid = self._grids[event.space]
                 yield grid
             else:
                 yield from tell(self.scan.report, event)
+
+    def _grid_of(self, reading: Reading) -> Grid:
+        tick_ms = None if self.scan.settings["tick"] else reading.timing.tick_ms
+        grid = Grid(
+            **vars(reading.geometry), found_tick_ms=tick_ms, space=reading.space, stated=reading.stated
+        )
+        if reading.space <= min(self._grids, default=reading.space):
+            matrix = (grid.rows.wanted, grid.columns.wanted)
+            self.scan.report.update(
+                matrix=matrix[::-1] if grid.transposed else matrix, coils=reading.n_channels
+            )
+        return grid

@@ -73,7 +73,8 @@ class Peak:
         is_likely = self.is_sharp and any(abs(one - self.place) <= 1 for one in self.likely)
         factor = _BELOW if is_likely and abs(value - self.place) >= _CLEARLY_APART else _FAR_BELOW
         # Beside a gap the true centre may be unseen, and far stronger than either side of it.
-        is_seen = self.is_whole if outside else gaps.min() < abs(value - self.place) / 2
+        has_fallen = abs(value - self.place) > gaps.min() + _CLEARLY_APART
+        is_seen = self.is_whole and has_fallen if outside else gaps.min() < abs(value - self.place) / 2
         return bool(factor * there < here and is_seen)
 
     def instead(self, allowed: Sequence[int]) -> int:
@@ -123,7 +124,7 @@ class Energies:
 _CENTRE_LINE_COUNTER = 5
 # A shift in k-space changes only the image's phase, so one this small is made to keep lines on the grid.
 _HARMLESS_SHIFT = 2
-_SAME_LINE_LIKENESS = 0.95
+_SAME_LINE_LIKENESS, _FEWEST_IN_A_BLOCK = 0.95, 6
 
 
 @dataclass(frozen=True)
@@ -182,6 +183,9 @@ def find_rows(
     least, most = last - (n_rows - 1) + middle, first + middle
     is_whole = last - first >= LEAST_ROWS * n_rows
     peak = peak and replace(peak, likely=(least, most, (first + last + 1) // 2), is_whole=is_whole)
+    if peak and last - first + 1 >= n_rows - 1 and claims[0].value == first + middle:
+        # Lines that fill the grid leave no choice, and a train of echoes moves the peak by several.
+        peak = replace(peak, slack=max(peak.slack, n_rows // 16))
     finding = settle("centre line", "centreline", [*stated.claims("centreline"), *claims], peak)
     centre = int(finding.value)
     if finding.source != "data":
@@ -218,7 +222,10 @@ def find_reference_centre(
         f"the header says {stated}",
         f"the calibration mode is {'separate' if is_apart(mode) else 'not separate'}",
     ]
-    if not len(lines):
+    # Lines that are numbered on their own come as a block. Embedded ones have gaps, or come beat by beat.
+    n_lines = len(np.unique(lines))
+    is_block = n_lines >= _FEWEST_IN_A_BLOCK and n_lines > 0.8 * (np.ptp(lines) + 1)
+    if not is_block or not (lines.min() <= 1 or (peak and peak.is_sharp)):
         return Fact(topic, stated, "header", tuple(evidence))
     first, last = int(lines.min()), int(lines.max())
     own = (first + last + 1) // 2

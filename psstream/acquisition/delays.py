@@ -7,13 +7,15 @@ import numpy as np
 from psstream.acquisition.facts import Fact, Remark
 from psstream.acquisition.plane import Move, Stray
 from psstream.acquisition.readouts import Placed, is_flagged
-from psstream.noncartesian.gradient_delays import Delays, measure_delays
+from psstream.noncartesian.gradient_delays import Delays, go_round, measure_delays
 
 # The delays are measured on the first figure's spokes, and again on as many after each of the second.
 _SPOKES, _EVERY = 64, 2048
 _MOST_HELD = 1024
 # In samples: a delay must be this large, and so many standard errors, to be corrected; a change likewise.
 _LEAST, _LEAST_CHANGE, _STANDARD_ERRORS = 0.03, 0.05, 4
+# The stated trajectory stands unless delays leave under this share of the spokes' disagreement.
+_EXPLAINED = 1 / 3
 
 Item = Placed | Move | Stray
 
@@ -56,17 +58,25 @@ class DelayCorrector:
             self._n_to_pass -= 1
             if self._n_to_pass < 0:
                 self._spokes.append((readout.data, readout.trajectory))
+        # Spokes from a few directions fit a matrix that is wrong for the others.
+        n_spokes = len(self._spokes)
+        is_due = n_spokes >= _MOST_HELD or (
+            n_spokes >= _SPOKES
+            and n_spokes % 16 == 0
+            and go_round(np.array([one[1] for one in self._spokes]))
+        )
         if self._held is None:
-            if len(self._spokes) >= _SPOKES:
+            if is_due:
                 yield from self._measure(is_first=False)
             yield self._corrected(readout)
             return
         self._held.append(readout)
-        if len(self._spokes) >= _SPOKES or len(self._held) >= _MOST_HELD:
+        if is_due or len(self._held) >= _MOST_HELD:
             yield from self.release()
 
     def _measure(self, is_first: bool) -> Iterator[Fact]:
         spokes, self._spokes, self._n_to_pass = self._spokes, [], _EVERY
+        spokes = spokes[:: 1 + (len(spokes) - 1) // (2 * _SPOKES) or 1]
         data, positions = (np.array([spoke[part] for spoke in spokes]) for part in (0, 1))
         delays = measure_delays(data, positions, self._matrix) if spokes else None
         if delays is None:
@@ -75,13 +85,14 @@ class DelayCorrector:
                 yield Fact("gradient delays", "not measured", "assumed", (why,))
             return
         change = np.abs(delays.matrix - (0 if self._matrix is None else self._matrix)).max()
-        if change > max(_LEAST if is_first else _LEAST_CHANGE, _STANDARD_ERRORS * delays.error):
+        least = max(_LEAST if is_first else _LEAST_CHANGE, _STANDARD_ERRORS * delays.error)
+        if change > least and delays.after < _EXPLAINED * delays.before:
             self._matrix = delays.matrix.astype(np.float32)
             value = f"{_entries(delays)} samples"
             remark = Remark("info", f"gradient delays of {value} are corrected; set delays=none to keep them")
             yield Fact("gradient delays", value, "data", _evidence(delays, len(spokes)), remark)
         elif is_first:
-            yield Fact("gradient delays", "none", "data", _evidence(delays, len(spokes)))
+            yield Fact("gradient delays", "none", "header", _evidence(delays, len(spokes)))
 
     def _corrected(self, readout: Placed) -> Placed:
         positions = readout.trajectory

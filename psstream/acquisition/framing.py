@@ -3,11 +3,23 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
-from psstream.acquisition.facts import Omitted, Remark
-from psstream.acquisition.frames import FLY_BACK, Counted, Flagged, Recurring, Unguided, progress
+from psstream.acquisition.binning import Bin, bin_readouts
+from psstream.acquisition.facts import Fact, Omitted, Remark
+from psstream.acquisition.frames import (
+    MOST_NAVIGATOR_LINES,
+    Binned,
+    Context,
+    Counted,
+    Flagged,
+    Pattern,
+    Recurring,
+    is_embedded,
+)
 from psstream.acquisition.navigators import ANY_NOT_IMAGE_DATA
 from psstream.acquisition.readouts import Placed, counters_of, is_flagged, is_reference, mark_of
+from psstream.acquisition.sweeps import FLY_BACK, Unguided, progress
 from psstream.mrd import Flag
 
 _MOST_KSPACES_IN_A_FRAME = 32
@@ -17,13 +29,15 @@ _MOST_KSPACES_IN_A_FRAME = 32
 class Start:
     """A frame's first readout, its number in its series, and the scan's own count if that marks it.
 
-    `arrived` is when there was enough of it for a live image: its navigator, or else all of it.
+    `arrived` is when there was enough of it for a live image: its navigator, or else all of it. `gated`
+    is given for a phase of a gated scan, whose time counts from the trigger.
     """
 
     first: Placed
     index: int
     repetition: int
     arrived: float
+    gated: Bin | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +58,15 @@ class Cut:
     reference: list[Placed]
 
 
-Framed = Announced | Cut | Omitted | Remark
+Framed = Announced | Cut | Omitted | Remark | Fact
+
+
+class Budget(Protocol):
+    """Counts the bytes that are held, and raises where they are too many."""
+
+    def add(self, n_bytes: int) -> None: ...
+
+    def release(self, n_bytes: int) -> None: ...
 
 
 class Framer:
@@ -255,13 +277,43 @@ class _ByCounter(Framer):
             yield from self._add_line(readout)
 
 
-def framer_for(pattern: Flagged | Recurring | Counted, n_rows: int) -> Framer:
-    """Make the framer that follows a pattern with navigators."""
-    if isinstance(pattern, Flagged):
-        return _ByFlag(pattern, n_rows)
-    if isinstance(pattern, Recurring):
-        return _ByLine(pattern, n_rows)
-    return _ByCounter(pattern, n_rows)
+class _Binner(Framer):
+    """Bins all readouts at the end. The central lines that all bins share are the navigator."""
+
+    description = "bins of the whole scan"
+
+    def __init__(self, context: Context, budget: Budget) -> None:
+        super().__init__((), context.geometry.rows.encoded)
+        self._context, self._budget = context, budget
+
+    def add(self, readout: Placed) -> Iterator[Framed]:
+        if readout.usable:
+            self._imaging.append(readout)
+            self._budget.add(readout.data.nbytes)
+        yield from ()
+
+    def flush(self) -> Iterator[Framed]:
+        held, self._imaging, geometry = self._imaging, [], self._context.geometry
+        for readout in held:
+            self._budget.release(readout.data.nbytes)
+        embedded = is_embedded(held, self._context)
+        reference = list({one.row: one for one in held if is_reference(one) and not embedded}.values())
+        if not (imaging := [one for one in held if embedded or not is_reference(one)]):
+            return
+        bins, fact = bin_readouts(imaging)
+        yield from [fact] if fact else ()
+        by_row = [{one.row: one for one in own.readouts} for own in bins]
+        common = set(by_row[0]).intersection(*by_row) if geometry.is_cartesian else set()
+        central = sorted(
+            sorted(common, key=lambda row: abs(row - geometry.rows.encoded // 2))[:MOST_NAVIGATOR_LINES]
+        )
+        for index, (own, rows) in enumerate(zip(bins, by_row, strict=True)):
+            first, navigator = own.readouts[0], [rows[row] for row in central]
+            start = Start(
+                first, index, first.header.idx.repetition, held[-1].arrived, own if own.beats else None
+            )
+            yield from [Announced(start, navigator)] if navigator else ()
+            yield Cut(start, navigator, own.readouts, reference if index == 0 else [])
 
 
 _CLOSING_FLAGS = Flag.LAST_IN_SLICE | Flag.LAST_IN_PHASE | Flag.LAST_IN_REPETITION
@@ -333,6 +385,7 @@ class Cutter(Framer):
         # The readouts since the last mark, and how many of them have been sent.
         self._run: list[Placed] = []
         self._n_sent = 0
+        self._first_counters: tuple[int, int] | None = None
         self._carried: list[Placed] = []
 
     def add(self, readout: Placed) -> Iterator[Framed]:
@@ -405,6 +458,12 @@ class Cutter(Framer):
             yield from self._send()
         if not self._pattern.fixed:
             self._endings.learn(self._run)
+        if self._pattern.marks == "counter":
+            if self._first_counters == counters_of(self._run[0]):
+                text = "the counters come round again, but the frames stay in the order of acquisition"
+                yield Remark("info", f"{text}; to have them binned, ask for output=final or cine alone")
+                self._first_counters = (-1, -1)
+            self._first_counters = self._first_counters or counters_of(self._run[0])
         self._run, self._n_sent = [], 0
 
     def _send(self) -> Iterator[Framed]:
@@ -419,3 +478,18 @@ class Cutter(Framer):
         )
         self._n_frames += 1
         self._carried, self._reference = [], {}
+
+
+def framer_for(pattern: Pattern, context: Context, budget: Budget) -> Framer:
+    """Make the framer that follows a pattern."""
+    n_rows = context.geometry.rows.encoded
+    match pattern:
+        case Flagged():
+            return _ByFlag(pattern, n_rows)
+        case Recurring():
+            return _ByLine(pattern, n_rows)
+        case Counted():
+            return _ByCounter(pattern, n_rows)
+        case Binned():
+            return _Binner(context, budget)
+    return Cutter(pattern, n_rows, context.live)

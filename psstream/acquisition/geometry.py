@@ -52,6 +52,8 @@ class Geometry:
         Both axes of k-space run against the readouts' directions, so the image is turned by 180°.
     trajectory
         What the readouts follow: "cartesian" lines, "radial" spokes, "spiral" arms or some "other" path.
+    transposed
+        The lines run along ky, so the rows that are solved for are the image's columns.
     """
 
     rows: Axis
@@ -62,6 +64,7 @@ class Geometry:
     echo: tuple[float, float] = (-0.5, 0.5)
     reversed: bool = False
     trajectory: str = "cartesian"
+    transposed: bool = False
 
     @property
     def is_cartesian(self) -> bool:
@@ -80,12 +83,37 @@ def axes_of(encoding: Encoding, oversampling: float) -> tuple[Axis, Axis]:
     return _axis(encoding, 1, 1.0, crop_first=False), _axis(encoding, 0, oversampling, crop_first=True)
 
 
+def find_oversampling(
+    encoding: Encoding, n_samples: int, centre: int, stated: Stated
+) -> tuple[float, list[Fact]]:
+    """Give the readouts' oversampling over the header's, by how far a line of this length and centre reaches.
+
+    Gadgetron halves the readouts and leaves the header as it was, and Open Recon may leave oversampling out.
+    """
+    columns = _axis(encoding, 0, 1.0, crop_first=True)
+    width = 2 * max(centre, n_samples - centre) if 0 < centre < n_samples else n_samples
+    evidence = (f"a line would have {width} samples from edge to edge", f"the header says {columns.encoded}")
+    if stated.oversampling == 1 and columns.encoded > 1.2 * columns.solved > width > 0.9 * columns.solved:
+        remark = Remark(
+            "info", "the readouts have lost the oversampling that the header states, and are so read"
+        )
+        return columns.solved / columns.encoded, [
+            Fact("oversampling", "already removed", "data", evidence, remark)
+        ]
+    is_twice = n_samples > 1.1 * columns.encoded and abs(width / columns.encoded - 2) < 0.1
+    if stated.oversampling == 1 and columns.encoded == columns.solved and is_twice:
+        text = "the readouts are twice as long as the header says, which is taken for oversampling"
+        remark = Remark("warning", f"{text}; if the image's scale is wrong, correct encodedSpace")
+        return 2.0, [Fact("oversampling", 2, "assumed", evidence, remark)]
+    return stated.oversampling, []
+
+
 def _axis(encoding: Encoding, axis: int, oversampling: float, crop_first: bool) -> Axis:
     size, wanted = encoding.encoded.matrix[axis], encoding.recon.matrix[axis]
     encoded_mm, wanted_mm = encoding.encoded.field_of_view_mm[axis], encoding.recon.field_of_view_mm[axis]
     # Matrices cannot tell oversampling from interpolation, so they decide only where no extent is given.
     share = wanted_mm / encoded_mm if encoded_mm and wanted_mm else min(1.0, wanted / size)
-    size, share = round(size * oversampling), share / oversampling
+    size, share = round(size * oversampling), share / oversampling if oversampling >= 1 else 1.0
     if not 1 / _LONGEST_SIDE <= share / wanted <= 1:
         raise ValueError(
             f"the header's fields of view along {'xy'[axis]} do not go together: "

@@ -17,7 +17,7 @@ from psstream.acquisition.rejected import Losses, SpikeGuard
 from psstream.acquisition.trajectories import path_number
 from psstream.mrd import AcquisitionHeader, Flag, ScanHeader
 
-_MOST_STRAY_PARTITIONS = 4
+_MOST_STRAY_PARTITIONS, _MOST_SERIES = 4, 4096
 # A centre this many samples from that of like readouts is a wrong label, not a shifted echo.
 _MOST_ECHO_SHIFT = 4
 
@@ -54,12 +54,13 @@ class Placer:
     """
 
     def __init__(self, reading: Reading, losses: Losses, n_surveyed: int) -> None:
-        self._reading, self._losses, self._n_surveyed = reading, losses, n_surveyed
+        self.reading, self._losses, self._n_surveyed = reading, losses, n_surveyed
         self._n_rows = reading.geometry.rows.encoded
         self._spikes = SpikeGuard(self._n_rows)
         self.clock = reading.timing.clock()
         self.usual_shape = (reading.n_channels, reading.n_samples)
         self.knows_references = False
+        self._masks: dict[Key, tuple[int, ...]] = {}
 
     def settle_references(self, readouts: Sequence[Raw]) -> Iterator[Fact]:
         """Work out how the calibration lines among some readouts are numbered."""
@@ -68,7 +69,7 @@ class Placer:
     def place(self, readout: Raw) -> Iterator[Place | Fact | Omitted | Remark]:
         """Yield the readout once for each series that it serves, or what became of it."""
         reading, losses, flags, counters = (
-            self._reading,
+            self.reading,
             self._losses,
             readout.header.flags,
             readout.header.idx,
@@ -111,7 +112,7 @@ class Placer:
             yield Place(header, data, key, row, seconds, readout.arrived, usable, trajectory)
 
     def _is_navigator(self, readout: Raw) -> bool:
-        return self._reading.roles.is_navigator(readout)
+        return self.reading.roles.is_navigator(readout)
 
     def _spike_row(self, row: int) -> int:
         return row
@@ -124,12 +125,15 @@ class Placer:
 
     def _oddity(self, readout: Raw, key: Key) -> str | None:
         """Name what sets a line apart from the scan's others."""
-        if readout.header.idx.kspace_encode_step_2 != self._reading.partition:
+        if readout.header.idx.kspace_encode_step_2 != self.reading.partition:
             n_seen = max(self._losses.n_usable, self._n_surveyed)
             if self._losses.faults["partition"] >= _MOST_STRAY_PARTITIONS + n_seen // 4:
                 raise refusal("partition", "the readouts have several partitions")
             return "partition"
-        lengths = self._reading.lengths.get(key)
+        mask = readout.header.channel_mask
+        if len(self._masks) < _MOST_SERIES and any(mask) and self._masks.setdefault(key, mask) != mask:
+            return "channel mask"
+        lengths = self.reading.lengths.get(key)
         return (
             "samples"
             if lengths and readout.data.shape[1] not in lengths and not is_reference(readout)
@@ -140,7 +144,7 @@ class Placer:
 class LinePlacer(Placer):
     """Places Cartesian lines, turned to run forwards."""
 
-    _reading: LineReading
+    reading: LineReading
 
     def __init__(self, header: ScanHeader, reading: LineReading, losses: Losses, n_surveyed: int) -> None:
         super().__init__(reading, losses, n_surveyed)
@@ -149,7 +153,7 @@ class LinePlacer(Placer):
         self._reference_offsets: dict[int, int] = {}
 
     def settle_references(self, readouts: Sequence[Raw]) -> Iterator[Fact]:
-        reading = self._reading
+        reading = self.reading
         references = [one for one in readouts if is_reference(one) and len(one.data) == reading.n_channels]
         if not references:
             return
@@ -165,7 +169,7 @@ class LinePlacer(Placer):
     def _locate(
         self, readout: Raw, key: Key, is_navigator: bool
     ) -> Generator[Fact | Omitted | Remark, None, Located | None]:
-        header, data, reading = readout.header, readout.data, self._reading
+        header, data, reading = readout.header, readout.data, self.reading
         row, centre = self._row(readout), reading.echo.centre_of(header, data.shape[1])
         if is_navigator:
             # A navigator only has to be the same each time; it need not be a line of the image.
@@ -204,17 +208,17 @@ class LinePlacer(Placer):
         line = header.idx.kspace_encode_step_1
         if 0 <= line + offset < self._n_rows:
             return line + offset
-        return (line + offset) % self._n_rows if line in self._reading.rows.wrapped else "off-grid"
+        return (line + offset) % self._n_rows if line in self.reading.rows.wrapped else "off-grid"
 
     def _offset(self, readout: Raw) -> int | None:
         """Find row minus line in a readout's encoding space; None if its lines do not belong on our grid."""
         space = readout.header.encoding_space_ref
-        if space == self._reading.space:
-            return self._reading.rows.offset
+        if space == self.reading.space:
+            return self.reading.rows.offset
         if space >= len(self._encodings):
             return None
         if space not in self._offsets:
-            main, other = self._encodings[self._reading.space], self._encodings[space]
+            main, other = self._encodings[self.reading.space], self._encodings[space]
             ours, theirs = (encoding.encoded.field_of_view_mm[:2] for encoding in (main, other))
             alike = np.allclose(ours, theirs, rtol=0.01) and other.trajectory == main.trajectory
             centre = centre_claims(other, self._n_rows, [readout])[0].value
@@ -222,7 +226,7 @@ class LinePlacer(Placer):
         return self._offsets[space]
 
     def _is_mislabelled(self, readout: Raw, key: Key, centre: int) -> bool:
-        echo = self._reading.echo
+        echo = self.reading.echo
         # Further echoes and calibration scans may be timed differently.
         is_like = readout.data.shape[1] == echo.n_samples and key[1] == 0 and not is_reference(readout)
         return is_like and echo.centre is not None and abs(centre - echo.centre) > _MOST_ECHO_SHIFT
@@ -247,7 +251,7 @@ class PathPlacer(Placer):
         self._kept = slice(first, -last or None)
 
     def _is_navigator(self, readout: Raw) -> bool:
-        return self._reading.roles.is_navigator(with_line(readout, self._course.number_of(readout)))
+        return self.reading.roles.is_navigator(with_line(readout, self._course.number_of(readout)))
 
     def _spike_row(self, row: int) -> int:
         # Every readout passes the centre.
@@ -257,13 +261,13 @@ class PathPlacer(Placer):
         self, readout: Raw, key: Key, is_navigator: bool
     ) -> Generator[Fact | Omitted | Remark, None, Located | None]:
         header, data = readout.header, readout.data
-        n_samples = self._lengths.get(key, self._reading.n_samples)
+        n_samples = self._lengths.get(key, self.reading.n_samples)
         if not is_navigator:
             if is_reference(readout):
                 yield Omitted("skipped", "calibration")
                 return None
             fault = (
-                "encoding" if header.encoding_space_ref != self._reading.space else self._oddity(readout, key)
+                "encoding" if header.encoding_space_ref != self.reading.space else self._oddity(readout, key)
             )
             if fault or data.shape[1] != n_samples:
                 yield from self._losses.drop(fault or "samples")

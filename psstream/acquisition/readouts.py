@@ -81,6 +81,11 @@ def is_flagged(readout: Labelled) -> bool:
     return bool(readout.header.flags & Flag.NAVIGATION)
 
 
+def is_reversed(readout: Labelled) -> bool:
+    """Say whether a readout has the flag for running backwards."""
+    return bool(readout.header.flags & Flag.REVERSE)
+
+
 def is_reference(readout: Labelled) -> bool:
     """Say whether a readout is for calibration alone."""
     flags = readout.header.flags

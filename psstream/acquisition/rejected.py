@@ -17,6 +17,7 @@ _FAULTS = {
     "partition": "its partition is not the other readouts'; send one partition a scan",
     "off-grid": "the line is off the encoded grid; if the header's centre is wrong, set centreline",
     "channels": "the number of channels differs from the other readouts'; keep the same coils throughout",
+    "channel mask": "its channel_mask differs from its series' first; keep the same coils throughout",
     "samples": (
         "the number of samples differs from the other readouts'; flag readouts that are not image data"
     ),

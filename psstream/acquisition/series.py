@@ -2,39 +2,27 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import groupby
-from typing import Protocol
 
+import numpy as np
+
+from psstream.acquisition.coverage import is_folded
 from psstream.acquisition.delays import DelayCorrector
 from psstream.acquisition.facts import Fact, Omitted, Remark
-from psstream.acquisition.frames import (
-    Context,
-    Counted,
-    Flagged,
-    Pattern,
-    Recurring,
-    Unguided,
-    find_path_pattern,
-    find_pattern,
-)
-from psstream.acquisition.framing import Cutter, Framed, Framer, framer_for
+from psstream.acquisition.frames import Context, Flagged, Pattern, Recurring, find_pattern
+from psstream.acquisition.framing import Budget, Cut, Framed, Framer, framer_for
 from psstream.acquisition.navigators import count_groups
 from psstream.acquisition.plane import Move, PlaneWatch, Stray
-from psstream.acquisition.readouts import Placed, counters_of, is_flagged
+from psstream.acquisition.readouts import Placed, counters_of, is_flagged, is_reference, key_of
+from psstream.acquisition.sweeps import Unguided
 from psstream.acquisition.timing import steady_step
+from psstream.mrd import Flag
 
 _FIRST_LOOK = 8
 _MOST_HELD_WITHOUT_IMAGING = 64
 
-Event = Framed | Fact | Move
-
-
-class Budget(Protocol):
-    """Counts the bytes that are held, and raises where they are too many."""
-
-    def add(self, n_bytes: int) -> None: ...
-
-    def release(self, n_bytes: int) -> None: ...
+Event = Framed | Move
 
 
 class SeriesReader:
@@ -58,11 +46,28 @@ class SeriesReader:
         self._framer: Framer | None = None
         self._has_imaging = False
         self.n_lines = 0
+        self.has_only_references = True
 
     def add(self, readout: Placed) -> Iterator[Event]:
         """Take the next readout."""
+        if readout.header.flags & (Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING) and readout.usable:
+            self._context.references.setdefault(key_of(readout), {})[readout.row] = readout
+        self.has_only_references &= is_reference(readout)
         items = self._watch.add(readout)
         yield from self._take(self._delays.through(items) if self._delays else items)
+
+    @property
+    def are_frames_alone(self) -> bool:
+        """Whether its frames lie too far apart to lean on one another."""
+        return isinstance(self._pattern, Unguided) and self._pattern.alone
+
+    def with_references(self, cut: Cut) -> Cut:
+        """Lend the slice's reference lines to a first frame that has none, and needs them."""
+        geometry, rows = self._geometry, np.array([one.row for one in cut.imaging])
+        if cut.start.index or cut.reference or key_of(cut.start.first) in self._context.references:
+            return cut
+        needs = geometry.is_cartesian and is_folded(rows, geometry.n_lines, geometry.rows.encoded)
+        return replace(cut, reference=self._context.lent) if needs else cut
 
     def pause(self) -> Iterator[Event]:
         """Yield what need not wait for more, now that the series has fallen silent."""
@@ -166,31 +171,21 @@ class SeriesReader:
         if self._framer:
             yield from self._framer.flush()
         yield move
+        self._context.references.clear()
         self._pattern, self._next_look = pattern, _FIRST_LOOK
-        self._framer = self._framer_for(pattern) if pattern else None
+        self._framer = framer_for(pattern, self._context, self._budget) if pattern else None
         if self._framer:
             yield from self._framer.catch_up()
-
-    def _framer_for(self, pattern: Pattern) -> Framer:
-        n_rows = self._geometry.rows.encoded
-        return (
-            Cutter(pattern, n_rows, self._context.live)
-            if isinstance(pattern, Unguided)
-            else framer_for(pattern, n_rows)
-        )
 
     def _look(self, ended: bool, paused: bool = False) -> Iterator[Event]:
         if not any(readout.usable for readout in self._held):
             return
-        find = find_pattern if self._geometry.is_cartesian else find_path_pattern
-        pattern = find(self._held, self._context, ended, paused)
+        pattern = find_pattern(self._held, self._context, ended, paused)
         if pattern is None:
             return
-        self._pattern, framer = pattern, self._framer_for(pattern)
+        self._pattern, framer = pattern, framer_for(pattern, self._context, self._budget)
         self._framer = framer
         yield self._describe(pattern, framer)
-        if isinstance(pattern, Counted | Unguided) and not pattern.in_order:
-            self._held.sort(key=counters_of)
         self.n_lines -= sum(not is_flagged(readout) for readout in self._held)
         for readout in self._drain():
             yield from self._frame(framer, readout)

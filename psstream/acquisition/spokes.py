@@ -12,10 +12,10 @@ from psstream.acquisition.centre import Peak, limits_of
 from psstream.acquisition.facts import Claim, Fact, Remark, Source, Stated, majority, settle
 from psstream.acquisition.geometry import Geometry
 from psstream.acquisition.navigators import is_imaging
-from psstream.acquisition.readouts import Key, Raw, counters_of, is_flagged, key_of, line_of
+from psstream.acquisition.readouts import Key, Raw, counters_of, is_flagged, is_reversed, key_of, line_of
 from psstream.acquisition.spoke_counts import Count, Labels, Repeated, Repeats
 from psstream.acquisition.trajectories import Course, Field, Followed, weighted
-from psstream.mrd import Encoding, Flag
+from psstream.mrd import Encoding
 from psstream.noncartesian.angle_search import Account, Search, Settled
 from psstream.noncartesian.angle_watch import AngleWatch
 from psstream.noncartesian.angles import Numbers
@@ -76,7 +76,7 @@ class _Counter:
                 )
             self._counts[key] = Count(self._labels)
         self._shared += key[1] == 0
-        return Numbers(*self._counts[key].add(readout), self._shared, int(_is_reversed(readout)))
+        return Numbers(*self._counts[key].add(readout), self._shared, int(is_reversed(readout)))
 
 
 class Bare(Course):
@@ -190,16 +190,12 @@ def _try(
     return _Trial(search.settle(stated.angle, stated.turns), labels, repeated, sinogram, data, numbers)
 
 
-def _is_reversed(readout: Raw) -> bool:
-    return bool(readout.header.flags & Flag.REVERSE)
-
-
 def _find_echo(
     spokes: Sequence[Raw], encoding: Encoding, field: Field, stated: Stated
 ) -> tuple[_Echo, Fact, Fact]:
     """Find k = 0, and the oversampling, which a non-Cartesian header may leave out."""
-    forward = [one for one in spokes if not _is_reversed(one)] or spokes
-    backward = [one for one in spokes if _is_reversed(one)]
+    forward = [one for one in spokes if not is_reversed(one)] or spokes
+    backward = [one for one in spokes if is_reversed(one)]
     n_samples, n_solved = spokes[0].data.shape[1], field.solved[0]
     discarded, labelled = majority((one.header.discard_pre, one.header.center_sample) for one in forward)
     is_set = 0 < labelled - discarded < n_samples

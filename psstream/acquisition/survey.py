@@ -1,11 +1,13 @@
 """Holds a scan's first readouts until header, labels and data together settle how it is to be read."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
 
-from psstream.acquisition.centre import Energies, find_echo, find_rows, stated_lines
+from psstream.acquisition import relabelling
+from psstream.acquisition.artefacts import check_directions, check_interference
+from psstream.acquisition.centre import Energies, centre_claims, find_echo, find_rows, stated_lines
 from psstream.acquisition.facts import Fact, Stated, majority
 from psstream.acquisition.fields import check_supported
 from psstream.acquisition.geometry import (
@@ -14,8 +16,10 @@ from psstream.acquisition.geometry import (
     axes_of,
     check_matrix,
     find_orientation,
+    find_oversampling,
     find_thickness,
 )
+from psstream.acquisition.lines import find_ruling
 from psstream.acquisition.navigators import (
     FEWEST_GROUPS,
     Roles,
@@ -38,6 +42,8 @@ _KSPACES, _FEWEST_READOUTS = 1.3, 48
 _IN_DOUBT, _IN_GRAVE_DOUBT = 2, 8
 _MOST_READOUTS, _MOST_BYTES = 16384, 512 << 20
 _FEWEST_TO_JUDGE = 16
+# No new line in so many readouts, which is a few beats, means that none is to come.
+_STALLED = 1024
 
 
 class Survey:
@@ -47,14 +53,20 @@ class Survey:
     ----------
     held
         The readouts so far.
+    corrections
+        What was applied to them once they were settled, and must be to those that follow.
+
+    Parameters
+    ----------
     noise_channels
         How many noise readouts came with each number of channels.
     """
 
-    def __init__(self, header: ScanHeader, stated: Stated) -> None:
+    def __init__(self, header: ScanHeader, stated: Stated, noise_channels: Counter[int]) -> None:
         self._header, self._stated = header, stated
         self.held: list[Raw] = []
-        self.noise_channels: Counter[int] = Counter()
+        self.corrections: list[Callable[[Raw], Raw]] = []
+        self.noise_channels = noise_channels
         self._n_bytes = self._n_imaging = 0
         self._next_look = _FEWEST_READOUTS
 
@@ -77,26 +89,48 @@ class Survey:
 
     def settle(self) -> LineReading | PathReading:
         """Decide on what there is, or raise if the scan cannot be read."""
+        findings = self._correct(relabelling.find_flagged_image_lines(self.held))
         readouts, channels = self._with_usual_channels()
         space, leading = self._leading([one for one in readouts if is_imaging(one)] or readouts)
         encoding = self._header.encodings[space]
         check_supported(self._header, encoding)
         if not is_imaging(leading[0]):
-            return self._settle_lines(readouts, [channels])
+            return self._settle_lines(encoding, [channels])
         shape = self._shape(encoding, leading)
-        if shape.value == "cartesian":
-            return self._settle_lines(readouts, [channels, shape])
-        return self._settle_paths(readouts, space, leading, [channels, shape])
+        if shape.value != "cartesian":
+            return self._settle_paths(readouts, space, leading, [*findings, channels, shape])
+        if ruled := find_ruling(leading, encoding, self._stated):
+            findings += self._correct((ruled.correct, ruled.fact))
+        findings += self._correct(relabelling.find_unlabelled_echoes(self.held))
+        findings += self._correct(relabelling.find_backward_echoes(self.held))
+        reading = self._settle_lines(ruled.encoding if ruled else encoding, [channels, shape, *findings])
+        if ruled and ruled.transposed:
+            width, height, depth = reading.geometry.field_of_view_mm
+            geometry = replace(reading.geometry, transposed=True, field_of_view_mm=(height, width, depth))
+            return replace(reading, geometry=geometry)
+        return reading
 
-    def _settle_lines(self, readouts: Sequence[Raw], findings: list[Fact]) -> LineReading:
-        stated = self._stated
+    def _correct(self, found: relabelling.Correction | None) -> list[Fact]:
+        if found is None:
+            return []
+        self.corrections.append(found[0])
+        self.held[:] = map(found[0], self.held)
+        return [found[1]]
+
+    def _settle_lines(self, encoding: Encoding, findings: list[Fact]) -> LineReading:
+        stated, readouts = self._stated, self._with_usual_channels()[0]
         roles, navigators = find_roles(readouts, stated)
         imaging = [one for one in readouts if is_imaging(one) and not roles.is_navigator(one)]
         space, leading = self._leading(imaging or readouts)
-        encoding = self._header.encodings[space]
-        check_supported(self._header, encoding)
-        rows_axis, columns = axes_of(encoding, stated.oversampling)
+        labelled = majority(one.header.center_sample - one.header.discard_pre for one in leading)
+        factor, oversampling = find_oversampling(encoding, leading[0].data.shape[1], labelled, stated)
+        rows_axis, columns = axes_of(encoding, factor)
         if imaging:
+            findings += [
+                *oversampling,
+                *check_directions(readouts, leading),
+                *check_interference(leading, columns),
+            ]
             _check_labels(leading, encoding)
         energies = Energies(leading if imaging else [])
         rows, centre_line = find_rows(encoding, leading, energies, stated)
@@ -187,9 +221,9 @@ class Survey:
         patience = 1
         if witnesses and channels.value not in witnesses:
             patience = _IN_GRAVE_DOUBT if len(witnesses) > 1 else _IN_DOUBT
-        if is_cartesian and _is_narrow(leading, encoding):
-            patience = _IN_GRAVE_DOUBT
-        elif 0 < count_groups(readouts, lambda one: bool(skipping_flag(one.header.flags))) < FEWEST_GROUPS:
+        if (is_cartesian or encoding.trajectory == "cartesian") and _is_still_filling(leading, encoding):
+            return max(1, enough // 4)
+        if 0 < count_groups(readouts, lambda one: bool(skipping_flag(one.header.flags))) < FEWEST_GROUPS:
             patience = max(patience, _IN_DOUBT)
         return min(patience * enough - seen, enough // 4)
 
@@ -242,29 +276,33 @@ def _lengths(imaging: Sequence[Raw]) -> dict[Key, set[int]]:
     }
 
 
-def _is_narrow(imaging: Sequence[Raw], encoding: Encoding) -> bool:
-    """Say whether the lines keep returning to a small part of the grid."""
-    lines = sorted(map(line_of, imaging))
-    visits = {(line_of(readout), readout.header.idx.average) for readout in imaging}
-    if len(lines) < max(_FEWEST_TO_JUDGE, 2 * len(visits)):
-        return False
-    # A segmented cine stays with a few lines for a whole beat, after which its phases start again.
-    phases = [phase for phase, _ in groupby(readout.header.idx.phase for readout in imaging)]
-    if len(phases) > len(set(phases)) and lines[0] != lines[-1]:
-        return False
-    return lines[-1] - lines[0] + 1 < LEAST_ROWS * encoding.encoded.matrix[1]
+def _is_still_filling(imaging: Sequence[Raw], encoding: Encoding) -> bool:
+    """Say whether the lines have yet to cover k-space or pass its centre, as in a segmented scan's start."""
+    firsts = {line_of(readout): number for number, readout in reversed(list(enumerate(imaging)))}
+    first, last, n_lines = min(firsts), max(firsts), stated_lines(encoding)
+    centre = centre_claims(encoding, encoding.encoded.matrix[1], imaging)[0].value
+    has_passed = first + 4 <= centre <= last - 4 or last - first >= 0.7 * n_lines
+    is_sparse = len(firsts) * encoding.acceleration < LEAST_ROWS * n_lines
+    return (is_sparse or not has_passed) and len(imaging) - max(firsts.values()) < _STALLED
 
 
 def _check_labels(imaging: Sequence[Raw], encoding: Encoding) -> None:
-    if not _is_narrow(imaging, encoding):
-        return
+    """Refuse lines that keep returning to a small part of the grid."""
     first, last = min(map(line_of, imaging)), max(map(line_of, imaging))
+    visits = {(line_of(readout), readout.header.idx.average) for readout in imaging}
+    # A segmented cine stays with a few lines for a whole beat, after which its phases start again.
+    phases = [phase for phase, _ in groupby(readout.header.idx.phase for readout in imaging)]
+    if len(imaging) < max(_FEWEST_TO_JUDGE, 2 * len(visits)) or (
+        len(phases) > len(set(phases)) and first != last
+    ):
+        return
     if first == last:
         raise ValueError(
             f"every imaging readout is labelled as line {first}, so none can be placed in k-space; "
             "the sequence must set kspace_encode_step_1, which in Pulseq is the label LIN"
         )
-    raise ValueError(
-        f"the line labels run only from {first} to {last}, which cannot fill the header's encoded matrix of "
-        f"{encoding.encoded.matrix[1]} lines; correct the labels, or encodedSpace in the header"
-    )
+    if last - first + 1 < LEAST_ROWS * encoding.encoded.matrix[1]:
+        raise ValueError(
+            f"the line labels run only from {first} to {last}, which cannot fill the header's encoded "
+            f"matrix of {encoding.encoded.matrix[1]} lines; correct the labels, or encodedSpace in the header"
+        )

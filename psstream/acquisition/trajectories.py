@@ -95,7 +95,9 @@ def find_shape(stated: str, imaging: Sequence[Raw], is_said_radial: bool) -> Fac
         shape, seen = _shape_of(paths_of(judged)[..., :2])
         evidence.append(f"the readouts carry trajectories, which {seen}")
     else:
-        peak = None if stated == "cartesian" and _have_central_lines(imaging) else _shared_peak(judged)
+        # A segmented scan's latest readouts may all be central lines, so these are drawn from all.
+        drawn = imaging[len(imaging) // 8 :: 1 + len(imaging) // _MOST_JUDGED]
+        peak = None if stated == "cartesian" and _have_central_lines(imaging) else _shared_peak(drawn)
         n_samples = imaging[0].data.shape[1]
         is_outwards = peak is not None and not _AT_AN_END < peak / n_samples < 1 - _AT_AN_END
         if is_outwards or (stated == "spiral" and not is_said_radial):
@@ -129,7 +131,10 @@ def _shape_of(paths: np.ndarray) -> tuple[str, str]:
     length = np.abs(spread).max(axis=1) * 2
     if np.median(np.abs((spread / axes).imag).max(axis=1) - _STRAIGHT * length) <= 0:
         if np.quantile(np.abs((axes * axes[len(axes) // 2].conj()).imag), 0.9) < _STRAIGHT:
-            return "cartesian", "are parallel lines"
+            heading = axes[len(axes) // 2, 0]
+            if abs((heading**2).imag) < 2 * _STRAIGHT and grid_step((points / heading).imag.mean(axis=1)):
+                return "cartesian", "are parallel lines"
+            return "other", "are parallel lines, but off any grid"
         if np.quantile(np.abs((points / axes).imag.mean(axis=1)) - 4 * _STRAIGHT * length, 0.9) < 0:
             return "radial", "are straight, and pass k = 0"
         return "other", "are straight, but neither parallel nor through k = 0"
@@ -137,6 +142,16 @@ def _shape_of(paths: np.ndarray) -> tuple[str, str]:
     if np.median(radii.min(axis=1) - 0.1 * radii.max(axis=1)) < 0:
         return "spiral", "wind about k = 0"
     return "other", "are curved, and keep away from k = 0"
+
+
+def grid_step(places: np.ndarray) -> float:
+    """Give the widest step of a grid that some places lie on, or 0; 1 if they are all the same."""
+    gaps = np.diff(np.sort(places))
+    gaps = gaps[gaps > 1e-4 * np.abs(places).max()]
+    steps = [gaps.min() / parts for parts in range(1, 5)] if len(gaps) else [1.0]
+    return next(
+        (float(step) for step in steps if np.allclose(gaps / step, np.round(gaps / step), 0, 0.05)), 0.0
+    )
 
 
 def _have_central_lines(readouts: Sequence[Raw]) -> bool:
@@ -255,7 +270,7 @@ _OFF_THE_GRID = 0.75
 _FLAT = 0.01
 
 
-class _Units(NamedTuple):
+class Units(NamedTuple):
     """A value of the setting `trajectoryunits`, its meaning, and the factors (x, y) to cycles a pixel."""
 
     name: str
@@ -292,13 +307,13 @@ def read_carried(
 ) -> tuple[Course, Geometry, list[Fact]]:
     """Settle the units of the trajectories of readouts of one length."""
     paths = paths_of(imaging)
-    third = _third_column(paths)
+    third = third_column(paths)
     origin = origin_of(paths[..., :2])
     paths = paths[..., :2] - origin
     shifted = [f"it counts from a corner, with k = 0 at {origin[0]:.4g}, {origin[1]:.4g}"] * bool(
         origin.any()
     )
-    units, finding = _find_units(paths, shape, encoding, field, stated)
+    units, finding = find_units(paths, shape, encoding, field, stated)
     factors = np.array(units.factors)
     if (reach := _reach(paths * factors)) > _NEAR_THE_EDGE[1]:
         finer = field.finer(reach)
@@ -319,29 +334,31 @@ def _reach(paths: np.ndarray) -> float:
     return 2 * float(furthest[furthest <= 1.5 * np.quantile(furthest, 0.9)].max())
 
 
-def _all_units(encoding: Encoding, field: Field, n_samples: int) -> Iterator[_Units]:
+def _all_units(encoding: Encoding, field: Field, n_samples: int) -> Iterator[Units]:
     """List what is in use, the likelier first."""
     (width, height), (width_mm, height_mm, _) = field.solved, field.extent_mm
-    yield _Units("half", "cycles a pixel", (1, 1))
-    yield _Units("radians", "radians a pixel", (0.5 / math.pi, 0.5 / math.pi))
-    yield _Units("grid", "steps of the matrix", (1 / width, 1 / height))
+    yield Units("half", "cycles a pixel", (1, 1))
+    yield Units("radians", "radians a pixel", (0.5 / math.pi, 0.5 / math.pi))
+    yield Units("grid", "steps of the matrix", (1 / width, 1 / height))
     pixel = np.array([width_mm / width, (height_mm or width_mm * height / width) / height])
     if width_mm:
-        yield _Units("metres", "cycles a metre", tuple(pixel / 1000))
+        yield Units("metres", "cycles a metre", tuple(pixel / 1000))
     for size in (width, height, 2 * width, encoding.encoded.matrix[0], n_samples):
-        yield _Units("grid", f"steps of a matrix of {size}", (1 / size, 1 / size))
-    yield _Units("grid", "steps of the matrix, oversampled twice", (0.5 / width, 0.5 / height))
-    yield _Units("other", "shares of the way to the edge", (0.5, 0.5))
+        yield Units("grid", f"steps of a matrix of {size}", (1 / size, 1 / size))
+    yield Units("grid", "steps of the matrix, oversampled twice", (0.5 / width, 0.5 / height))
+    yield Units("other", "shares of the way to the edge", (0.5, 0.5))
     if width_mm:
-        yield _Units("other", "radians a metre", tuple(pixel / 2000 / math.pi))
-        yield _Units("other", "cycles a centimetre", tuple(pixel / 10))
-        yield _Units("other", "cycles a millimetre", tuple(pixel))
+        yield Units("other", "radians a metre", tuple(pixel / 2000 / math.pi))
+        yield Units("other", "cycles a centimetre", tuple(pixel / 10))
+        yield Units("other", "cycles a millimetre", tuple(pixel))
 
 
-def _find_units(
+def find_units(
     paths: np.ndarray, shape: str, encoding: Encoding, field: Field, stated: Stated
-) -> tuple[_Units, Fact]:
-    def distance(units: _Units) -> float:
+) -> tuple[Units, Fact]:
+    """Find the units of (readout, sample, 2) by how far they reach."""
+
+    def distance(units: Units) -> float:
         scaled = paths * units.factors
         # On an oblong matrix, the wrong units make an ellipse of the disc.
         oblong = float(np.std(np.log(np.linalg.norm(scaled, axis=-1).max(axis=1)))) * (shape != "other")
@@ -380,7 +397,7 @@ def _find_units(
     elif source == "sequence":
         pass
     elif not _NEAR_THE_EDGE[0] < reach < _NEAR_THE_EDGE[1]:
-        nearest = _Units("other", "unknown units", (0.5 / extent, 0.5 / extent))
+        nearest = Units("other", "unknown units", (0.5 / extent, 0.5 / extent))
         text = (
             f"the trajectory reaches {extent:.4g}, which fits no usual units, so that is taken for the edge"
         )
@@ -390,7 +407,7 @@ def _find_units(
     return nearest, Fact("trajectory units", nearest.meaning, source, tuple(evidence), remark)
 
 
-def _third_column(paths: np.ndarray) -> tuple[str, ...]:
+def third_column(paths: np.ndarray) -> tuple[str, ...]:
     """Say what a third column is. Density weights are never negative, and kz of a 2-D scan never changes."""
     if paths.shape[2] < 3:
         return ()

@@ -27,6 +27,7 @@ _COUNTER = 1 << 16
 # The share of a line's samples that may be exactly zero in every coil by chance.
 _MOST_GAPS = 0.1
 _FRAMES_CHECKED = 16
+_OBLONG, _FEWEST_DIRECTIONS = 0.95, 8
 _IMAGES = "it seems to hold images, not k-space; `psstream export` and `compare` read those"
 
 
@@ -89,7 +90,7 @@ def _scan(
         encoding = Encoding(space, space, limits)
     else:
         positions, size = _positions(trajectory, axes, kspace.shape)
-        columns, space = slice(0, n_samples), Space((size, size, 1))
+        columns, space = slice(0, n_samples), Space((*size, 1))
         encoding = Encoding(space, space, trajectory="other")
 
     counts = acquired.sum(axis=-1)
@@ -143,8 +144,8 @@ def _sampling(kspace: np.ndarray, whole_lines: bool) -> tuple[np.ndarray, slice]
 
 def _positions(
     trajectory: np.ndarray, axes: dict[int, str], shape: tuple[int, ...]
-) -> tuple[np.ndarray, int]:
-    """Give (slice, echo, frame, readout, sample, 2) in cycles a pixel, and the matrix that it spans."""
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """Give (slice, echo, frame, readout, sample, 2) in cycles a pixel, and the matrix (x, y) it spans."""
     names = axes | {cfl.PARTITION: "readout", cfl.PHASE: "sample", cfl.READ: "coordinate"}
     points = cfl.select(trajectory, names, "its trajectory").real
     if points.shape[3:] != (shape[3], shape[5], 3) or any(
@@ -157,10 +158,18 @@ def _positions(
     if not np.isfinite(points).all() or points[..., 2].any():
         raise ValueError("its trajectory must be finite, and lie in the plane kz = 0")
     # Gradient delays and rounding carry a spoke a little beyond the edge of its grid.
-    size = 2 * math.ceil(float(np.abs(points).max()) - 0.25)
-    if not 8 <= size < _COUNTER:
+    reach = np.abs(points[..., :2]).reshape(-1, 2).max(axis=0).astype(float)
+    # A few spokes may miss an axis, so only reaches that clearly differ make the matrix oblong.
+    angles = np.angle(points[..., -1, 0] + 1j * points[..., -1, 1], deg=True) % 180
+    if reach.min() > _OBLONG * reach.max() or len(np.unique(angles.round())) < _FEWEST_DIRECTIONS:
+        reach[:] = reach.max()
+    width, height = size = tuple(2 * math.ceil(one - 0.25) for one in reach)
+    if not 8 <= min(size) <= max(size) < _COUNTER:
         raise ValueError(
             f"its trajectory reaches {np.abs(points).max():.3g}, where BART's reaches half the matrix; "
             "correct it with `bart scale`"
         )
-    return np.broadcast_to(points[..., :2] / np.float32(size), (*shape[:4], shape[5], 2)), size
+    return np.broadcast_to(points[..., :2] / np.array(size, np.float32), (*shape[:4], shape[5], 2)), (
+        width,
+        height,
+    )

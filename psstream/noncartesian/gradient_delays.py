@@ -48,6 +48,12 @@ def centres_and_steps(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centres, (positions[spokes, centres + 1] - positions[spokes, centres - 1]) / 2
 
 
+def go_round(positions: np.ndarray) -> bool:
+    """Say whether spokes (spoke, sample, 2) leave no gap of 45° between their directions."""
+    degrees = np.sort(np.angle(centres_and_steps(positions)[1] @ [1, 1j], deg=True) % 180)
+    return bool(np.diff(degrees, append=degrees[0] + 180).max() < 45)
+
+
 def measure_delays(data: np.ndarray, positions: np.ndarray, start: np.ndarray | None = None) -> Delays | None:
     """Fit the delays of spokes (spoke, coil, sample) in order of time; None if they cannot show them.
 

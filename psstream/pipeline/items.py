@@ -95,6 +95,9 @@ class Stamp:
         Its number in its series, from 0.
     repetition
         The scan's own counter where that marks the frames, else `index`.
+    beats
+        For a phase of a gated scan, the lengths in seconds of the beats that it was gathered from. Its
+        `seconds` then count from the trigger.
     """
 
     key: SeriesKey
@@ -103,6 +106,7 @@ class Stamp:
     header: AcquisitionHeader
     seconds: float
     arrived: float
+    beats: tuple[float, ...] = ()
 
 
 @dataclass(slots=True)

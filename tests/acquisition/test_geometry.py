@@ -96,8 +96,11 @@ def test_a_matrix_that_the_data_cannot_fill_is_refused(matrix, limits):
         read(scan if limits else scan.with_encoding(limits={}))
 
 
-def test_oversampling_that_the_readouts_lack_is_said():
-    assert "well short" in read(clean(), header=formed("oversampling").header).said("warning")
+@pytest.mark.parametrize("others", [[], ["asymmetric-echo"]])
+def test_oversampling_that_the_readouts_have_lost_changes_nothing(others):
+    front = read(formed(*others), header=formed("oversampling", *others).header)
+    assert_same_frames(front.frames, read(formed(*others)).frames)
+    assert (front.value("oversampling"), front.said("warning")) == ("already removed", "")
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,9 @@ def test_a_flag_that_skips_much_or_all_of_the_scan_is_named(flag):
     )
     for readout in messages[N_NOISE:]:
         readout.header.flags |= flag
+    if flag == Flag.SURFACE_COIL:
+        assert_same_frames(read(clean(), messages).frames, read(clean()).frames)
+        return
     with pytest.raises(ValueError, match=f"240 are skipped for flag {flag.bit_length()}"):
         read(clean(), messages)
 
@@ -122,7 +125,7 @@ def test_a_flag_that_skips_much_or_all_of_the_scan_is_named(flag):
 def test_an_adjustment_is_still_a_noise_measurement():
     scan = formed("all-skipped")
     deep = replace(scan.encoding, encoded=Space((40, 48, 32)))
-    assert read(scan, header=replace(scan.header, encodings=(deep,))).status.skipped == {"surface coil": 240}
+    assert read(scan, header=replace(scan.header, encodings=(deep,))).status.skipped == {"dummy": 240}
 
 
 @pytest.mark.parametrize("marks", [[], ["unflagged"], ["repetition-frames"], ["phase-frames"]])

@@ -70,7 +70,7 @@ REFUSALS = {
     "no-common-line": "no line is common",
     "nothing-usable": "no usable readouts.*not finite",
     "no-line-labels": "every imaging readout is labelled as line 0",
-    "all-skipped": r"no usable readouts: 288 are skipped for flag 29 \(surface coil\)",
+    "all-skipped": r"no usable readouts: 288 are skipped for flag 27 \(dummy\)",
     "huge-matrix": "cannot fill the header's encoded matrix of 1024 x 1024",
 }
 
@@ -196,12 +196,12 @@ def test_an_unset_centre_with_an_asymmetric_echo_asks_for_the_setting(service):
     assert np.array_equal(pixels(told[0]), pixels(send_formed(service, "asymmetric-echo")[1][0]))
 
 
-def test_oversampling_that_the_header_omits_asks_for_the_setting(service):
+def test_oversampling_that_the_header_omits_is_assumed_with_a_warning_or_set(service):
     scan = replace(with_forms(small_scan(), "oversampling"), header=small_scan().header)
-    with pytest.raises(ServerError, match="set oversampling"):
-        send(service, scan)
-    (images,), _ = send(service, scan, oversampling=2)
-    assert score(pixels(images), clean_movies(service)[0]).psnr > SAME_DB
+    for settings in ({}, {"oversampling": 2}):
+        (images,), status = send(service, scan, **settings)
+        assert score(pixels(images), clean_movies(service)[0]).psnr > SAME_DB
+        assert any("taken for oversampling" in text for text in status.warnings) == (not settings)
 
 
 @pytest.mark.parametrize("name", ["non-finite", "off-grid"])

@@ -69,10 +69,8 @@ def _no_line_labels(scan: FormedScan) -> FormedScan:
 
 
 def _all_skipped(scan: FormedScan) -> FormedScan:
-    """Every readout but the noise has flag 29, surface-coil correction."""
-    return scan.edited(
-        lambda readout: setattr(readout.header, "flags", readout.header.flags | Flag.SURFACE_COIL)
-    )
+    """Every readout but the noise has flag 27, as dummy readouts do."""
+    return scan.edited(lambda readout: setattr(readout.header, "flags", readout.header.flags | Flag.DUMMY))
 
 
 def _wrong_centre_sample(scan: FormedScan, share: float) -> FormedScan:

@@ -1,0 +1,209 @@
+"""Time has two axes: since the scan began, and since the trigger. A gated scan is binned by the second.
+
+A *shot* is what one trigger sets off. Its readouts may come in any order among the other shots'.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from psstream.acquisition.ecg import tick_seconds
+from psstream.acquisition.facts import Fact, Remark, Source
+from psstream.acquisition.readouts import Placed, counters_of
+
+SHORTEST_BEAT, LONGEST_BEAT = 0.25, 2.5
+FEWEST_VISITS = 3
+"""A shot that takes its lines this often follows them through the beat."""
+_ASSUMED_BEAT, _USUAL_TICK = 1.0, 0.0025
+# Shares: of all lines that a segment stays under, of the usual beat that a regular one is within, and of
+# the shots that end at the same phase where the counter numbers fixed bins.
+_SEGMENT, _REGULAR, _ALIKE = 0.6, 0.2, 0.75
+# Systole hardly shortens with a short beat. It takes about this share of one at rest.
+_SYSTOLE = 0.42
+
+
+class Bin(NamedTuple):
+    """The readouts of one frame, and when it begins. `beats` has the beats' lengths if it is a phase."""
+
+    readouts: list[Placed]
+    seconds: float
+    phase: int
+    beats: tuple[float, ...] = ()
+
+
+def _grouped(readouts: Iterable[Placed], key: Callable[[Placed], Hashable]) -> list[list[Placed]]:
+    groups: dict[Hashable, list[Placed]] = {}
+    for readout in readouts:
+        groups.setdefault(key(readout), []).append(readout)
+    return [groups[name] for name in sorted(groups)]  # type: ignore[type-var]
+
+
+def _phase(readout: Placed) -> int:
+    return readout.header.idx.phase
+
+
+def _stamp(readout: Placed) -> int:
+    return readout.header.physiology_time_stamp[0]
+
+
+def _rows(readouts: Iterable[Placed]) -> frozenset[int]:
+    return frozenset(readout.row for readout in readouts)
+
+
+def _split(readouts: Sequence[Placed], count: Callable[[Placed], int]) -> list[list[Placed]]:
+    """Cut wherever a count starts again."""
+    falls = np.flatnonzero(np.diff([count(readout) for readout in readouts]) < 0) + 1
+    return [list(readouts[start:stop]) for start, stop in pairwise([0, *falls.tolist(), len(readouts)])]
+
+
+def has_phases(readouts: Sequence[Placed]) -> bool:
+    """Say whether the phase counter moves."""
+    return len(set(map(_phase, readouts))) > 1
+
+
+def has_ecg(readouts: Sequence[Placed]) -> bool:
+    """Say whether the stamps since the trigger move."""
+    return len(set(map(_stamp, readouts))) > 1
+
+
+def shots_of(readouts: Sequence[Placed]) -> list[list[Placed]]:
+    """Cut where the phase counter starts again or, if it stands still, the time since the trigger."""
+    return _split(readouts, _phase if has_phases(readouts) else _stamp)
+
+
+def spans_triggers(frame: Sequence[Placed]) -> bool:
+    """Say whether a frame's readouts come from several beats."""
+    return len(_split(frame, _stamp)) > 2
+
+
+def is_segmented(shots: Sequence[Sequence[Placed]]) -> bool:
+    """Say whether each shot keeps repeating its own part of k-space."""
+    rows = [_rows(shot) for shot in shots]
+    repeats = sum(map(len, shots)) >= FEWEST_VISITS * sum(map(len, rows))
+    return repeats and max(map(len, rows)) < _SEGMENT * len(frozenset().union(*rows))
+
+
+def bin_readouts(readouts: Sequence[Placed]) -> tuple[list[Bin], Fact | None]:
+    """Sort a whole series' imaging readouts into frames, and say how if they are a heartbeat's phases."""
+    shots = shots_of(readouts)
+    segmented = is_segmented(shots)
+    if not (segmented or has_phases(readouts)):
+        frames = _grouped(readouts, counters_of)
+        return [Bin(frame, frame[0].seconds, _phase(frame[0])) for frame in frames], None
+    since, spans, beats, source = _times(readouts, shots)
+    # A repetition that has all lines is a cine of its own; other counts of repetitions are of shots.
+    passes = _grouped(readouts, lambda one: one.header.idx.repetition)
+    is_shots_own = all(len({one.header.idx.repetition for one in shot}) == 1 for shot in shots)
+    if not is_shots_own or (
+        segmented and max(len(_rows(own)) for own in passes) < _SEGMENT * len(_rows(readouts))
+    ):
+        passes = [list(readouts)]
+    bins: list[Bin] = []
+    evidence, remark = [f"the phases are timed by {source[1]}"], None
+    for number, own in enumerate(passes):
+        kept = all_shots = shots_of(own)
+        if segmented:
+            kept, n_irregular = _accepted(all_shots)
+            evidence.append(f"of {len(all_shots)} beats, {len(all_shots) - len(kept)} were taken again")
+            if n_irregular:
+                text = f"{n_irregular} beats of the gated scan are irregular, and were not taken again"
+                remark = Remark("warning", f"{text}, so expect ghosts; turn arrhythmia rejection on")
+        lasts = [_phase(shot[-1]) for shot in (kept if segmented else kept[1:-1])]
+        if not has_phases(own) or (lasts and lasts.count(max(lasts)) < _ALIKE * len(lasts) and spans):
+            frames, start, step = _by_time(kept, since, spans, segmented)
+        else:
+            frames, start, step = _by_counter(kept, since, float(np.median(beats)))
+        start += number * float(np.median(beats))
+        bins += [Bin(frame, start + n * step, n, beats) for n, frame in enumerate(frames) if frame]
+    value = f"{len(bins) // len(passes)} phases of a beat of {1000 * np.median(beats):.0f} ms"
+    return bins, Fact("gating", value, source[0], tuple(dict.fromkeys(evidence)), remark)
+
+
+_Times = dict[int, float]
+"""Seconds for each readout, by its `id`."""
+
+
+def _times(
+    readouts: Sequence[Placed], shots: Sequence[Sequence[Placed]]
+) -> tuple[_Times, _Times, tuple[float, ...], tuple[Source, str]]:
+    """Give each readout's time since its trigger, and its beat's span; the beats' lengths; the source."""
+    seconds = np.array([readout.seconds for readout in readouts])
+    tick = tick_seconds(seconds, np.array([_stamp(readout) for readout in readouts], float)) or _USUAL_TICK
+    by_ecg = _split(readouts, _stamp)
+    witnesses: list[tuple[Sequence[Sequence[Placed]], list[list[float]], str]] = [
+        (by_ecg, [[tick * _stamp(one) for one in beat] for beat in by_ecg], "the ECG stamps"),
+        (shots, [[one.seconds - shot[0].seconds for one in shot] for shot in shots], "the phase counter"),
+    ]
+    for beats, times, name in witnesses:
+        longest = float(np.quantile([max(own) for own in times], 0.9))
+        if len(beats) > 1 and SHORTEST_BEAT / 2 < longest < LONGEST_BEAT:
+            since, spans = {}, {}
+            for beat, own in zip(beats, times, strict=True):
+                since |= dict(zip(map(id, beat), own, strict=True))
+                spans |= dict.fromkeys(map(id, beat), max(own) + (own[-1] - own[0]) / max(1, len(own) - 1))
+            lengths = np.diff([beat[0].seconds - own[0] for beat, own in zip(beats, times, strict=True)])
+            # Readouts that were sorted, or pause for a breath, do not show when the next trigger came.
+            lengths = lengths[(lengths > longest / 2) & (lengths < LONGEST_BEAT)]
+            return since, spans, tuple(lengths.tolist() or [longest]), ("header", name)
+    return {}, {}, (_ASSUMED_BEAT,), ("assumed", "nothing")
+
+
+def _accepted(shots: Sequence[list[Placed]]) -> tuple[list[list[Placed]], int]:
+    """Leave out the irregular beats whose lines were taken again; also count those that have to stay."""
+    visits = np.array([len(shot) / len(_rows(shot)) for shot in shots])
+    lengths = np.array([shot[-1].seconds - shot[0].seconds for shot in shots])
+    regular = np.abs(lengths / max(float(np.median(lengths)), 1e-9) - 1) <= _REGULAR + 0.5 / np.median(visits)
+    covered = _rows(one for shot, good in zip(shots, regular, strict=True) if good for one in shot)
+    kept, n_irregular = [], 0
+    for shot, good in zip(reversed(shots), regular[::-1], strict=True):
+        if good or not _rows(shot) <= covered:
+            kept.append(shot)
+            covered |= _rows(shot)
+            n_irregular += not good
+    return kept[::-1], n_irregular
+
+
+def _by_counter(
+    shots: Sequence[Sequence[Placed]], since: _Times, beat: float
+) -> tuple[list[list[Placed]], float, float]:
+    """Take the counter's phases; give them, and the start of the first and the step in seconds."""
+    frames = _grouped((one for shot in shots for one in shot), _phase)
+    middles = [float(np.median([since.get(id(one), 0.0) for one in frame])) for frame in frames]
+    step = float(np.median(np.diff(middles))) if len(frames) > 1 else 0.0
+    return (frames, max(0.0, middles[0] - step / 2), step) if step > 0 else (frames, 0.0, beat / len(frames))
+
+
+def _by_time(
+    shots: Sequence[Sequence[Placed]], since: _Times, spans: _Times, segmented: bool
+) -> tuple[list[list[Placed]], float, float]:
+    """Stretch each beat's diastole to the usual one, and cut that beat into as many phases as it had."""
+    if not spans:
+        raise ValueError("each beat repeats its lines, but nothing times them; set the phase counter")
+    counts = [
+        len(set(map(_phase, shot))) if has_phases(shot) else len(shot) / len(_rows(shot)) for shot in shots
+    ]
+    usual = float(np.median([spans[id(shot[len(shot) // 2])] for shot in shots]))
+    start = float(np.median([min(since[id(one)] for one in shot) for shot in shots]))
+    n_phases, systole = max(1, round(float(np.median(counts)))), _SYSTOLE * usual
+    step = (usual - start) / n_phases
+    frames: list[list[Placed]] = [[] for _ in range(n_phases)]
+
+    def place(readout: Placed) -> float:
+        time, span = since[id(readout)], spans[id(readout)]
+        if time > systole:
+            time = systole + (time - systole) * (usual - systole) / (span - systole)
+        return (time - start) / step
+
+    for shot in shots:
+        for visits in _grouped(shot, lambda one: one.row):
+            places = np.array([place(one) for one in visits])
+            if segmented and len(visits) >= FEWEST_VISITS:
+                # Each phase takes the nearest visit, so that none lacks a line.
+                for phase, frame in enumerate(frames):
+                    frame.append(visits[int(np.abs(places - phase - 0.5).argmin())])
+            else:
+                for one, phase in zip(visits, np.clip(places.astype(int), 0, n_phases - 1), strict=True):
+                    frames[phase].append(one)
+    return frames, start, step
