@@ -48,9 +48,10 @@ def _compare(bench: Bench, cases: Mapping[str, Field], is_realistic: bool) -> No
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{order}.seq") for order in ("paper", "designed")]
         for path in paths:
-            build(Protocol(rows=size, columns=size, fov=2 * size, seconds=seconds, order=path.stem)).write(
-                path
+            protocol = Protocol(
+                rows=size, columns=size, fov=2 * size, seconds=seconds, tr=3.4, order=path.stem
             )
+            build(protocol).write(path)
         for group, cines in groups_of(bench.cines).items():
             for name, field in cases.items():
                 scores = np.array(

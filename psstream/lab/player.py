@@ -132,7 +132,8 @@ class Playing:
     ) -> None:
         self.hash, self._played, self._encoded, self._field = signature, played, image, field
         self._is_ge = GE_GAIN_DEFINITION in tables.definitions
-        self._longest = int(float(tables.definitions.get("MaxAdcSegmentLength", [0])[0])) or _LONGEST_READOUT
+        stated = "".join(tables.definitions.get("MaxAdcSegmentLength", ()))
+        self._longest = (stated.isdecimal() and int(stated)) or _LONGEST_READOUT
         self._has_labels = any(reading.labels.keys() - {"TRID", "ONCE"} for reading in played.readings)
         self.plan = plan if cine.maps is None else replace(plan, coils=len(cine.maps))
         self._subject, self._receiver = Subject(self.plan, cine.phases), Receiver(self.plan, cine.maps)

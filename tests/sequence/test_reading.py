@@ -248,7 +248,7 @@ def test_only_the_interpreters_scans_lose_siemens_reversal(played, foreign):
         return events[0].facts.get("orientation")
 
     bare = without_hash(scan.header)
-    named = replace(bare, xml="<a><protocolName>Pulseq_v142</protocolName></a>")
+    named = replace(bare, xml=b"<a><protocolName>Pulseq_v142</protocolName></a>")
     released = replace(scan.header, repetition_time_ms=100.0)
     assert list(map(stated, (scan.header, named, bare, released))) == ["plain", "plain", None, "reversed"]
 

@@ -16,7 +16,7 @@ from psstream.sequence.read.protocol_labels import N_DIGITS, OPENING, LabelledPr
 _MOST_NOISE_BYTES = 128 << 20
 _MOST_NOISE_READOUTS = 16384
 # The stock converter drops the hash, but the interpreter's protocols usually keep its name.
-_NAMED_PULSEQ = re.compile(r"<(?:\w+:)?(?:protocol|sequence)Name>[^<]{0,256}pulseq", re.IGNORECASE)
+_NAMED_PULSEQ = re.compile(rb"<(?:\w+:)?(?:protocol|sequence)Name>[^<]{0,256}pulseq", re.IGNORECASE)
 
 
 class SequenceReader:
