@@ -38,7 +38,7 @@ class Shot(NamedTuple):
 
 @dataclass
 class Drawn:
-    """A scan. `ordinary` ones must not be refused; `choices` is what was drawn, for a reader of the results."""
+    """A scan. `ordinary` ones must not be refused; `choices` is what was drawn."""
 
     choices: dict[str, Any]
     header: ScanHeader
@@ -188,7 +188,6 @@ def _line_shots(draw: _Draw, kind: str, rows: list[int], centre: int, tr: float)
         lines, size = frame(0), draw("segment", 5, 6, 8)
         count = -(-len(lines) // size)
         spread = draw("spread", True, False)
-        choices["retimed"] = True
         return shots + list(
             _gated(draw, [lines[n::count] if spread else lines[n * size :][:size] for n in range(count)], tr)
         )
@@ -213,7 +212,6 @@ def _path_shots(draw: _Draw, kind: str, n: int, tr: float) -> list[Shot]:
     if kind == "binned spokes":
         return _binned(draw, (np.arange(900) * draw("angles", 111.246, 23.628, 360 / 61)).tolist(), tr)
     if kind == "segmented spokes":
-        draw.choices["retimed"] = True
         return list(_gated(draw, [[(180 * (k + 6 * j) / 48, 0) for j in range(8)] for k in range(6)], tr))
     count, step = (
         (draw("spokes", 9, 13), draw("angles", 111.246, 23.628)) if kind == "radial" else (4, 137.508)
@@ -234,10 +232,10 @@ def draw_scan(seed: int) -> Drawn:
     tick = draw("tick", *{"SIEMENS": (2.5,), "Philips": (0,), None: (2.5, 1, 0.001)}.get(vendor, (1000,)))
     has_ecg = draw("ecg", True, False) and 0 < tick < 1000
     choices["ecg"] = has_ecg
-    n_rows = ny + 2 * (is_lines and draw.rarely("phase oversampling", 3, 4) or 0)
+    n_rows = ny + 2 * ((is_lines and draw.rarely("phase oversampling", 3, 4)) or 0)
     rows = list(
         range(
-            round(n_rows * (is_lines and draw.rarely("partial Fourier", 0.125, 0.25, share=0.25) or 0)),
+            round(n_rows * ((is_lines and draw.rarely("partial Fourier", 0.125, 0.25, share=0.25)) or 0)),
             n_rows,
         )
     )
@@ -255,7 +253,7 @@ def draw_scan(seed: int) -> Drawn:
     cut = round(
         factor
         * nx
-        * (is_lines and carried != "ramps" and draw.rarely("asymmetric echo", 0.15, 0.25, share=0.25) or 0)
+        * ((is_lines and carried != "ramps" and draw.rarely("asymmetric echo", 0.15, 0.25, share=0.25)) or 0)
     )
     k = (np.arange(cut, factor * nx) - factor * nx // 2) / (factor * nx)
     if carried == "ramps":
@@ -329,7 +327,7 @@ def draw_scan(seed: int) -> Drawn:
         line = round(shot.where) - (n_rows // 2 - 8) if is_apart else line
         if carried == "ky descends" and not is_apart:
             line = rows[0] + rows[-1] - round(shot.where) + numbered
-        if (bipolar and variant) or (unsupported == "echo-planar" and line % 2):
+        if (bipolar and variant) or (unsupported == "echo-planar" and number // (1 + bool(is_inner)) % 2):
             data, flags = data[:, ::-1], flags | REVERSE * (bipolar != "unflagged")
         idx = Counters(
             line,
@@ -375,7 +373,6 @@ def draw_scan(seed: int) -> Drawn:
         played.append(readout)
     if kind.startswith("binned") and draw("sorted by bin", True, False):
         played.sort(key=lambda one: (one.header.idx.slice, one.header.idx.phase))
-        choices["retimed"] = True
     if unsupported == "echo-planar":
         played[:0] = [
             replace(played[-1], header=replace(played[-1].header, flags=PHASE_CORRECTION | REVERSE * (n % 2)))
@@ -397,15 +394,16 @@ def draw_scan(seed: int) -> Drawn:
     if choices.get("reference") == "own space":
         small = replace(encoded, matrix=(encoded.matrix[0], 16, 1))
         encodings.append(replace(encoding, encoded=small, limits={"kspace_encoding_step_1": Limit(0, 15, 8)}))
+    # Echoes and slices share a TR, while each set has an excitation of its own.
+    excitation = tr / 2 if is_inner and counter in ("set", "user") else tr
     is_frames = vendor == "SIEMENS" and draw("TR of a frame", True, False)
     header = ScanHeader(
         tuple(encodings),
         receiver_channels=n_coils,
-        repetition_time_ms=1000 * tr * (8 if is_frames else 1),
+        repetition_time_ms=1000 * excitation * (8 if is_frames else 1),
         system_vendor=vendor,
-        echo_spacing_ms=1000 * tr if is_frames else None,
+        echo_spacing_ms=1000 * tr / (1 + bool(is_inner)) if is_frames else None,
     )
-    is_gated = kind.startswith(("segmented", "binned"))
     draw(
         "output",
         *("final", "final", "window") if not kind.startswith("binned") else ("final",),
@@ -433,7 +431,6 @@ def draw_scan(seed: int) -> Drawn:
 
         return images
 
-    choices["gated"] = is_gated
     return Drawn(
         choices,
         header,

@@ -12,6 +12,7 @@ import numpy as np
 from psstream.acquisition.ecg import tick_seconds
 from psstream.acquisition.facts import Fact, Remark, Source
 from psstream.acquisition.readouts import Placed, counters_of
+from psstream.acquisition.timing import steady_step
 
 SHORTEST_BEAT, LONGEST_BEAT = 0.25, 2.5
 FEWEST_VISITS = 3
@@ -19,7 +20,7 @@ FEWEST_VISITS = 3
 _ASSUMED_BEAT, _USUAL_TICK = 1.0, 0.0025
 # Shares: of all lines that a segment stays under, of the usual beat that a regular one is within, and of
 # the shots that end at the same phase where the counter numbers fixed bins.
-_SEGMENT, _REGULAR, _ALIKE = 0.6, 0.2, 0.75
+_SEGMENT, _REGULAR, _ALIKE = 0.7, 0.2, 0.75
 # Systole hardly shortens with a short beat. It takes about this share of one at rest.
 _SYSTOLE = 0.42
 
@@ -134,7 +135,7 @@ def _times(
     by_ecg = _split(readouts, _stamp)
     witnesses: list[tuple[Sequence[Sequence[Placed]], list[list[float]], str]] = [
         (by_ecg, [[tick * _stamp(one) for one in beat] for beat in by_ecg], "the ECG stamps"),
-        (shots, [[one.seconds - shot[0].seconds for one in shot] for shot in shots], "the phase counter"),
+        (shots, _counted_times(shots), "the phase counter"),
     ]
     for beats, times, name in witnesses:
         longest = float(np.quantile([max(own) for own in times], 0.9))
@@ -150,11 +151,29 @@ def _times(
     return {}, {}, (_ASSUMED_BEAT,), ("assumed", "nothing")
 
 
+def _count_phases(shot: Sequence[Placed]) -> float:
+    return len(set(map(_phase, shot))) if has_phases(shot) else len(shot) / len(_rows(shot))
+
+
+def _counted_times(shots: Sequence[Sequence[Placed]]) -> list[list[float]]:
+    """Time each readout by its phase, and its place within that."""
+    runs = [_grouped(shot, _phase) for shot in shots]
+    # A short segment may wait out its phase, which stamps show, but a count of readouts does not.
+    size = max(len(own[len(own) // 2]) for own in runs)
+    full = [shot for shot, own in zip(shots, runs, strict=True) if len(own[len(own) // 2]) == size]
+    step = size * float(np.median([steady_step([one.seconds for one in shot]) for shot in full]))
+    first = min(_phase(shot[0]) for shot in shots)
+    return [
+        [step * (_phase(one) - first + n / len(run)) for run in own for n, one in enumerate(run)]
+        for own in runs
+    ]
+
+
 def _accepted(shots: Sequence[list[Placed]]) -> tuple[list[list[Placed]], int]:
     """Leave out the irregular beats whose lines were taken again; also count those that have to stay."""
-    visits = np.array([len(shot) / len(_rows(shot)) for shot in shots])
-    lengths = np.array([shot[-1].seconds - shot[0].seconds for shot in shots])
-    regular = np.abs(lengths / max(float(np.median(lengths)), 1e-9) - 1) <= _REGULAR + 0.5 / np.median(visits)
+    # Phases measure a beat's length even where the time stamps are coarse or missing.
+    visits = np.array([_count_phases(shot) for shot in shots])
+    regular = np.abs(visits - np.median(visits)) <= _REGULAR * np.median(visits) + 0.5
     covered = _rows(one for shot, good in zip(shots, regular, strict=True) if good for one in shot)
     kept, n_irregular = [], 0
     for shot, good in zip(reversed(shots), regular[::-1], strict=True):
@@ -181,9 +200,7 @@ def _by_time(
     """Stretch each beat's diastole to the usual one, and cut that beat into as many phases as it had."""
     if not spans:
         raise ValueError("each beat repeats its lines, but nothing times them; set the phase counter")
-    counts = [
-        len(set(map(_phase, shot))) if has_phases(shot) else len(shot) / len(_rows(shot)) for shot in shots
-    ]
+    counts = [_count_phases(shot) for shot in shots]
     usual = float(np.median([spans[id(shot[len(shot) // 2])] for shot in shots]))
     start = float(np.median([min(since[id(one)] for one in shot) for shot in shots]))
     n_phases, systole = max(1, round(float(np.median(counts)))), _SYSTOLE * usual

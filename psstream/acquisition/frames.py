@@ -36,6 +36,8 @@ _AT_LEISURE = 4096
 _FEW_ENOUGH = 8
 # Readouts, or runs of the counters, that exceed their distinct labels by this factor come round again.
 _AGAIN = 1.25
+# A beating heart changes the central line by under this factor; a bolus or an inversion by more.
+_BRIGHTENING = 1.3
 MOST_NAVIGATOR_LINES = 16
 # The share of frames that must have a line for it to count as in all of them, so that a few may be dropped.
 _NEARLY_ALL = 0.75
@@ -63,6 +65,8 @@ class Context:
         The header's factor, and whether it says that the reference lines are a scan of their own.
     streamed, live
         Images are awaited during the scan; each frame is, as it is acquired.
+    has_stamps
+        The time stamps are of use, so that waits between frames show.
     references
         The reference lines of each series of the slice, by row. The first serve any series that lacks them.
     """
@@ -73,6 +77,7 @@ class Context:
     apart: bool = False
     streamed: bool = True
     live: bool = True
+    has_stamps: bool = True
     references: dict[Key, dict[int, Placed]] = field(default_factory=dict)
 
     @property
@@ -136,10 +141,13 @@ def find_pattern(
     if not imaging or not (are_lines or ended or paused or len(own) >= _PATHS_COUNTED):
         return None
     if setting in ("auto", "none"):
-        shots = binning.shots_of(imaging)
+        timed = (
+            [one for one in readouts if not is_flagged(one)] if is_embedded(readouts, context) else imaging
+        )
+        shots = binning.shots_of(timed)
         if binning.is_segmented(shots):
             return Binned()
-        if not ended and _may_be_a_segment(imaging, len(shots), context):
+        if not ended and _may_be_a_segment(timed, len(shots), context):
             return None
     if len(imaging) < len(own) and (
         setting == "flag" or (setting == "auto" and not _are_feedback(own, are_lines))
@@ -150,6 +158,8 @@ def find_pattern(
             raise ValueError("no readout has flag 23; set navigator=auto, or to the navigator's line numbers")
         return None
     least = _AT_LEISURE if not context.streamed else _LEAST_TO_SEE * n_lines * are_lines
+    # Readouts that were sorted leap about in time, which is no pause.
+    paused = paused and (context.streamed or counters_of(imaging[0]) != counters_of(imaging[-1]))
     if len(imaging) < least and not (ended or (paused and len(imaging) > n_lines * are_lines)):
         return None
     if isinstance(setting, tuple):
@@ -217,8 +227,7 @@ def _unflagged(
             return Binned()
         counted = _counted(runs, length, geometry, ended) if are_lines else Unguided("counter", length)
         if isinstance(counted, Unguided):
-            alone = are_lines and steady_step([run[0].seconds for run in runs]) > LONGEST_FRAME
-            counted = replace(counted, embedded=embedded, alone=alone)
+            counted = replace(counted, embedded=embedded, alone=are_lines and _are_unlike(runs, context))
         if are_lines or length > 1 or geometry.n_lines <= _FEW_ENOUGH:
             return counted
     if not has_seen:
@@ -244,6 +253,19 @@ def _unflagged(
             "there is none, frame to the seconds of a frame"
         )
     return None
+
+
+def _are_unlike(frames: Sequence[Sequence[Placed]], context: Context) -> bool:
+    """Say whether frames lie far apart or, where no stamps tell, keep changing in brightness."""
+    if context.has_stamps:
+        return steady_step([frame[0].seconds for frame in frames]) > LONGEST_FRAME
+    # The first frames are on their way to the steady state.
+    later = [one for frame in frames[len(frames) // 4 :] for one in frame if one.usable]
+    row = min(
+        (one.row for one in later), key=lambda row: abs(row - context.geometry.rows.encoded // 2), default=0
+    )
+    sizes = [np.linalg.norm(one.data.astype(complex)) for one in later if one.row == row]
+    return context.acceleration > 1 and max(sizes, default=0) > _BRIGHTENING * min(sizes, default=0)
 
 
 def _is_navigator(

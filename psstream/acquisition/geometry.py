@@ -145,11 +145,12 @@ def check_matrix(geometry: Geometry, n_samples: int) -> Fact:
 def find_thickness(encoding: Encoding, vendor: str | None) -> float:
     """Give the slice's thickness in mm. GE's converter has the spacing of the slices in the wanted space."""
     encoded, wanted = (space.field_of_view_mm[2] for space in (encoding.encoded, encoding.recon))
-    return (
-        encoded
-        if encoded and re.match(r"ge\b|gems|gehc|general electric", (vendor or "").lower())
-        else wanted
-    )
+    return encoded if encoded and is_ge(vendor) else wanted
+
+
+def is_ge(vendor: str | None) -> bool:
+    """Say whether a header's vendor is GE."""
+    return bool(re.match(r"ge\b|gems|gehc|general electric", (vendor or "").lower()))
 
 
 def is_siemens(vendor: str | None) -> bool:

@@ -12,14 +12,14 @@ import numpy as np
 
 from psstream.acquisition.facts import Fact, Remark, majority
 from psstream.acquisition.navigators import is_imaging, skipping_flag
-from psstream.acquisition.readouts import Key, Raw, counters_of, is_reversed, key_of, line_of
+from psstream.acquisition.readouts import Key, Raw, counters_of, is_reference, is_reversed, key_of, line_of
 from psstream.mrd import Flag
 
 Correction = tuple[Callable[[Raw], Raw], Fact]
 
 SPACE_STEP, _USER_STEP = 100, 1000
 """What a further encoding space, and a further value of the user counters, adds to the contrast."""
-_MOST_USER_VALUES, _MOST_LABELS = 64, 65536
+_MOST_USER_VALUES, _MOST_LABELS, _UNUSED = 64, 16384, (0,) * 6
 _FEWEST_LINES, _MOST_ECHOES = 8, 16
 # Repeats are different echoes if they differ by this share of their energy, in a peak that noise lacks.
 _DIFFERENT, _PEAKED = 1e-3, 5
@@ -50,17 +50,16 @@ class UserCounters:
     def __init__(self, centre_line: int) -> None:
         self._centre_line = centre_line
         self._values: dict[tuple[int, ...], int] = {}
-        self._seen: set[tuple[Any, ...]] = set()
+        # For each place in the scan, the value that it first came with, and how often.
+        self._seen: dict[tuple[Any, ...], tuple[tuple[int, ...], int]] = {}
+        self._counters: dict[tuple[int, int], None] = {}
         self.fact: Fact | None = None
 
     def __call__(self, readout: Raw) -> Raw:
         user = readout.header.idx.user
         value = (*user[:5], *user[7:])
-        if self.fact is None and is_imaging(readout):
-            if self._values.setdefault(value, len(self._values)):
-                self._decide(readout)
-            elif len(self._seen) < _MOST_LABELS:
-                self._seen.add(_labels(readout))
+        if self.fact is None and (value != _UNUSED or len(self._seen) < _MOST_LABELS):
+            self._watch(readout, value)
         if self.fact is None or self.fact.remark is None:
             return readout
         if is_imaging(readout) and self._values.setdefault(value, len(self._values)) >= _MOST_USER_VALUES:
@@ -69,15 +68,29 @@ class UserCounters:
             )
         return with_contrast(readout, _USER_STEP * self._values.get(value, 0))
 
-    def _decide(self, readout: Raw) -> None:
-        # An unflagged navigator comes again with each short frame, which the counter may be numbering.
-        is_navigator = line_of(readout) == self._centre_line and 1 < len(self._seen) < _FEWEST_LINES
-        if _labels(readout) in self._seen and not is_navigator:
+    def _watch(self, readout: Raw, value: tuple[int, ...]) -> None:
+        # A spoke's line counter may run on, so its trajectory says where it lies.
+        where = readout.trajectory[-1].tobytes() if readout.trajectory.size else line_of(readout)
+        counters, is_line = counters_of(readout), is_imaging(readout)
+        place = (key_of(readout), where, counters, readout.header.idx.average, is_line)
+        first, count = self._seen.get(place, (value, 0))
+        # A navigator comes again with each frame, which the user counter may be numbering.
+        may_navigate = not (is_line or is_reference(readout)) or line_of(readout) == self._centre_line
+        comes_again = first != value and not (
+            may_navigate and count == len(self._counters) == 1 < len(self._seen)
+        )
+        has_changed = is_line and self._values.setdefault(value, len(self._values)) > 0
+        if comes_again or (has_changed and counters in list(self._counters)[:-1]):
+            if comes_again and not self._values:
+                self._values[first] = 0
+            self._values.setdefault(value, len(self._values))
             text = f"idx.user tells images apart, so each further value adds {_USER_STEP} to the contrast"
             self.fact = Fact("user counters", "series", "header", ("lines come again",), Remark("info", text))
-        else:
+        elif has_changed:
             self.fact = Fact("user counters", "passed over", "data", ("the scan goes on as they change",))
-        self._seen.clear()
+        elif len(self._seen) < _MOST_LABELS:
+            self._seen[place] = first, count + 1
+            self._counters[counters] = None
 
 
 def find_flagged_image_lines(readouts: Sequence[Raw]) -> Correction | None:

@@ -7,7 +7,7 @@ from itertools import groupby
 
 from psstream.acquisition import relabelling
 from psstream.acquisition.artefacts import check_directions, check_interference
-from psstream.acquisition.centre import Energies, centre_claims, find_echo, find_rows, stated_lines
+from psstream.acquisition.centre import Energies, centre_claims, find_echo, find_rows, is_apart, stated_lines
 from psstream.acquisition.facts import Fact, Stated, majority
 from psstream.acquisition.fields import check_supported
 from psstream.acquisition.geometry import (
@@ -30,7 +30,7 @@ from psstream.acquisition.navigators import (
     skipping_flag,
 )
 from psstream.acquisition.reading import LineReading, PathReading, Reading
-from psstream.acquisition.readouts import Key, Raw, blankness, key_of, line_of, with_line
+from psstream.acquisition.readouts import Key, Raw, blankness, is_reference, key_of, line_of, with_line
 from psstream.acquisition.spokes import SPOKES_TO_SEE, read_bare
 from psstream.acquisition.timing import find_timing
 from psstream.acquisition.trajectories import carry_paths, find_field, find_shape, read_carried
@@ -122,6 +122,14 @@ class Survey:
         roles, navigators = find_roles(readouts, stated)
         imaging = [one for one in readouts if is_imaging(one) and not roles.is_navigator(one)]
         space, leading = self._leading(imaging or readouts)
+        alike = [
+            one
+            for one in readouts
+            if (key_of(one), one.data.shape) == (key_of(leading[0]), leading[0].data.shape)
+        ]
+        if imaging and not is_apart(encoding.calibration_mode) and count_groups(alike, is_reference) > 2:
+            # Embedded reference lines are numbered as the rest are, and may be all there is of the centre.
+            leading += filter(is_reference, alike)
         labelled = majority(one.header.center_sample - one.header.discard_pre for one in leading)
         factor, oversampling = find_oversampling(encoding, leading[0].data.shape[1], labelled, stated)
         rows_axis, columns = axes_of(encoding, factor)
@@ -282,7 +290,7 @@ def _is_still_filling(imaging: Sequence[Raw], encoding: Encoding) -> bool:
     first, last, n_lines = min(firsts), max(firsts), stated_lines(encoding)
     centre = centre_claims(encoding, encoding.encoded.matrix[1], imaging)[0].value
     has_passed = first + 4 <= centre <= last - 4 or last - first >= 0.7 * n_lines
-    is_sparse = len(firsts) * encoding.acceleration < LEAST_ROWS * n_lines
+    is_sparse = len(firsts) * encoding.acceleration < LEAST_ROWS * n_lines or 2 * (last - first) < n_lines
     return (is_sparse or not has_passed) and len(imaging) - max(firsts.values()) < _STALLED
 
 

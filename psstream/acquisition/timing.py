@@ -7,8 +7,9 @@ from itertools import groupby
 import numpy as np
 
 from psstream.acquisition.facts import Fact, Remark, Source, Stated
-from psstream.acquisition.geometry import is_siemens
+from psstream.acquisition.geometry import is_ge, is_siemens
 from psstream.acquisition.readouts import Labelled, counters_of, is_flagged
+from psstream.acquisition.relabelling import SPACE_STEP
 from psstream.mrd import Flag, ScanClock, ScanHeader
 from psstream.mrd.clock import ASSUMED_REPETITION_TIME_MS
 
@@ -20,6 +21,8 @@ _AGREEMENT = 0.08
 _SHORTEST_MS, _LONGEST_MS = 1.0, 30.0
 # A TR above this may be a frame's, if it leaves each of the frame's readouts the second figure.
 _LONG_TR_MS, _SHORTEST_IN_FRAME_MS = 12.0, 1.5
+# Stamps that advance by less than this a readout count seconds, where the vendor is known to.
+_SECONDS_STEP = 0.2
 _LONGEST_TR_MS = 2000.0
 _FEWEST_CHANGES = 3
 # A step this many times the usual one is a pause, or another slice's turn.
@@ -102,16 +105,21 @@ def find_timing(header: ScanHeader, readouts: Sequence[Labelled], stated: Stated
         tick, source, remark = _USUAL_TICK_MS, "header", None
     elif not step and len(readouts) <= 4 * _FEWEST_CHANGES:
         tick = _USUAL_TICK_MS
+    each = expected.best and expected.best / (1 if expected.spacing else _series_in_a_tr(readouts))
+    if step and step < _SECONDS_STEP and not given and is_ge(header.system_vendor):
+        return Timing(1000.0, each), Fact(
+            "clock", "ticks of whole seconds, as GE's converter writes", "header", evidence
+        )
     if tick and step:
         measured = tick * step
         exact = (expected.spacing, expected.repetition, expected.in_frame)
         interval = next((value for value in exact if value and _agree(measured, value)), measured)
         value = f"ticks of {tick:.4g} ms, and {interval:.3g} ms a readout"
         return Timing(tick, interval), Fact("clock", value, source, evidence, remark)
-    value = f"readouts counted, at {expected.best or ASSUMED_REPETITION_TIME_MS:.3g} ms each"
+    value = f"readouts counted, at {each or ASSUMED_REPETITION_TIME_MS:.3g} ms each"
     if not remark and not expected.spacing and expected.best != expected.repetition:
         remark = Remark("info", f"the time stamps say nothing, and the TR is taken for a frame's: {value}")
-    return Timing(tick, expected.best), Fact("clock", value, "assumed", evidence, remark)
+    return Timing(tick, each), Fact("clock", value, "assumed", evidence, remark)
 
 
 def _tick(step: float, expected: _Expected) -> tuple[float | None, Remark | None]:
@@ -162,6 +170,16 @@ def _expected(header: ScanHeader, readouts: Sequence[Labelled]) -> _Expected:
         duration,
         shortest,
     )
+
+
+def _series_in_a_tr(readouts: Sequence[Labelled]) -> int:
+    """Count the echoes and slices that take turns from one readout to the next, and so share a TR."""
+    keys = [
+        (one.header.idx.slice, one.header.idx.contrast % SPACE_STEP)
+        for one in readouts
+        if not is_flagged(one)
+    ]
+    return len(set(keys)) if 2 * len(list(groupby(keys))) > len(keys) else 1
 
 
 def _frame_length(readouts: Sequence[Labelled]) -> float | None:

@@ -27,6 +27,8 @@ class ScanClock:
         self.source: Literal["stamps", "header", "assumed"] = "header" if repetition_time_ms else "assumed"
         self._interval = (repetition_time_ms or ASSUMED_REPETITION_TIME_MS) / 1000
         self._tick = tick_ms / 1000
+        # Stamps of whole seconds cannot tell a readout's time from the waits between readouts.
+        self._keeps_interval = bool(repetition_time_ms) and self._tick > _SLACK_S
         self._wraps = (0, round(_DAY_S / self._tick), 2**32)
         self._now = 0.0
         self._stamp: int | None = None
@@ -61,7 +63,7 @@ class ScanClock:
         if self._stamp_time < self._now - _SLACK_S:
             # The stamps stood still for long and took up where they had stopped.
             self._stamp_time = self._now + elapsed
-        elif elapsed < _SLACK_S * self._n_since_stamp:
+        elif elapsed < _SLACK_S * self._n_since_stamp and not self._keeps_interval:
             self._measured_time += elapsed
             self._n_measured += self._n_since_stamp
             self._interval = self._measured_time / self._n_measured
