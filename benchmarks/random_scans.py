@@ -140,7 +140,7 @@ def _frames(
 
 
 def _line_shots(draw: _Draw, kind: str, rows: list[int], centre: int, tr: float) -> list[Shot]:
-    random, choices = draw.random, draw.choices
+    random = draw.random
     order = draw("order", "upwards", "upwards", "downwards", "centric")
     rank = {
         "upwards": lambda row: row,

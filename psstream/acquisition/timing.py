@@ -40,6 +40,8 @@ class _Expected:
         The TR shared among a frame's readouts.
     duration, shortest
         The readout's own duration, 0 if unknown, and the least time that is plausible.
+    n_series
+        The echoes and slices that share a TR.
     """
 
     spacing: float | None
@@ -47,6 +49,7 @@ class _Expected:
     in_frame: float | None
     duration: float
     shortest: float
+    n_series: int
 
     @property
     def best(self) -> float | None:
@@ -105,7 +108,7 @@ def find_timing(header: ScanHeader, readouts: Sequence[Labelled], stated: Stated
         tick, source, remark = _USUAL_TICK_MS, "header", None
     elif not step and len(readouts) <= 4 * _FEWEST_CHANGES:
         tick = _USUAL_TICK_MS
-    each = expected.best and expected.best / (1 if expected.spacing else _series_in_a_tr(readouts))
+    each = expected.best and expected.best / (1 if expected.spacing else expected.n_series)
     if step and step < _SECONDS_STEP and not given and is_ge(header.system_vendor):
         return Timing(1000.0, each), Fact(
             "clock", "ticks of whole seconds, as GE's converter writes", "header", evidence
@@ -130,6 +133,7 @@ def _tick(step: float, expected: _Expected) -> tuple[float | None, Remark | None
         # With a coarser unit, a match could as well be a TR that spans several readouts.
         (expected.repetition, _FINER_TICKS_MS),
         (expected.in_frame, _TICKS_MS),
+        (expected.repetition and expected.repetition / expected.n_series, (_USUAL_TICK_MS, *_FINER_TICKS_MS)),
     )
     matches = [
         tick for interval, ticks in trials for tick in ticks if interval and _agree(tick * step, interval)
@@ -169,6 +173,7 @@ def _expected(header: ScanHeader, readouts: Sequence[Labelled]) -> _Expected:
         in_frame if in_frame >= max(duration, _SHORTEST_IN_FRAME_MS) else None,
         duration,
         shortest,
+        _series_in_a_tr(readouts),
     )
 
 
