@@ -49,16 +49,17 @@ class Drawn:
 
 
 class _Draw:
-    def __init__(self, seed: int) -> None:
-        self.random, self.choices = np.random.default_rng(seed), {}
+    def __init__(self, seed: int, given: dict[str, Any]) -> None:
+        self.random, self.choices, self._given = np.random.default_rng(seed), {}, given
 
     def __call__(self, name: str, *options: Any) -> Any:
         """Draw one of the options; repeating one makes it likelier."""
-        self.choices[name] = options[self.random.integers(len(options))]
+        self.choices[name] = self._given.get(name, options[self.random.integers(len(options))])
         return self.choices[name]
 
     def rarely(self, name: str, *options: Any, share: float = 0.12) -> Any:
-        return self(name, *options) if self.random.random() < share else None
+        is_drawn = name in self._given if self._given else self.random.random() < share
+        return self(name, *options) if is_drawn else None
 
 
 def _body(ny: int, nx: int, variant: int) -> np.ndarray:
@@ -220,9 +221,9 @@ def _path_shots(draw: _Draw, kind: str, n: int, tr: float) -> list[Shot]:
     return list(_frames(draw, frames, tr, ("repetition", "phase", "triggered")))
 
 
-def draw_scan(seed: int) -> Drawn:
-    """Draw a scan."""
-    draw = _Draw(seed)
+def draw_scan(seed: int, given: dict[str, Any] | None = None) -> Drawn:
+    """Draw a scan. If some choices are `given`, it has no rarity but those."""
+    draw = _Draw(seed, given or {})
     random, choices = draw.random, draw.choices
     kind = draw("kind", *LINE_KINDS, *LINE_KINDS, "segmented", "segmented", *PATH_KINDS)
     is_lines, tr = kind in LINE_KINDS, draw("TR", 0.0028, 0.0034, 0.0045)

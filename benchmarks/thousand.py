@@ -27,9 +27,9 @@ def error_of(images, truth_at):
     return float(np.sqrt(((got - truth) ** 2).sum(axis=(1, 2)) / (truth**2).sum(axis=(1, 2))).max())
 
 
-def outcome_of(seed):
+def outcome_of(scan):
     """Give a scan's outcome, and what there is to say of it."""
-    scan, series, warnings = draw_scan(seed), {}, []
+    series, warnings = {}, []
     try:
         psstream.reconstruct_stream(
             scan.header,
@@ -55,7 +55,7 @@ def outcome_of(seed):
 if __name__ == "__main__":
     counts = Counter()
     for seed in range(*map(int, sys.argv[1:3] or (0, 1000))):
-        outcome, told = outcome_of(seed)
+        outcome, told = outcome_of(draw_scan(seed))
         counts[outcome] += 1
         if outcome not in ("right", "refused by name"):
             print(seed, outcome, told, flush=True)

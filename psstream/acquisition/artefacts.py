@@ -46,6 +46,19 @@ def check_directions(readouts: Sequence[Raw], lines: Sequence[Raw]) -> Iterator[
     yield Fact("backward lines", "only turned", "assumed", (seen,), Remark("warning", text))
 
 
+def check_gaps(lines: Sequence[Raw], acceleration: int) -> Iterator[Fact]:
+    """Doubt an accelerated scan whose lines follow one another, as when a converter leaves the gaps out."""
+    plain = [
+        line_of(one)
+        for one in lines
+        if not one.header.flags & (Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING)
+    ]
+    if acceleration > 1 and len(plain) > 2 * _FEWEST_PAIRS and np.mean(np.abs(np.diff(plain)) == 1) > 0.8:
+        seen = f"the header has an acceleration of {acceleration}, but no line is skipped"
+        text = f"{seen}; if their numbers leave the gaps out the image is folded, so correct those"
+        yield Fact("acceleration", 1, "data", (seen,), Remark("warning", text))
+
+
 def check_interference(lines: Sequence[Raw], columns: Axis) -> Iterator[Fact]:
     """Look for a tone in what differs between visits to a line. Still tissue cancels there."""
     pairs = _revisits(lines)

@@ -130,8 +130,12 @@ def _times(
     readouts: Sequence[Placed], shots: Sequence[Sequence[Placed]]
 ) -> tuple[_Times, _Times, tuple[float, ...], tuple[Source, str]]:
     """Give each readout's time since its trigger, and its beat's span; the beats' lengths; the source."""
-    seconds = np.array([readout.seconds for readout in readouts])
-    tick = tick_seconds(seconds, np.array([_stamp(readout) for readout in readouts], float)) or _USUAL_TICK
+    # From one readout to the next, both clocks are mostly rounding.
+    some = readouts[::8]
+    tick = (
+        tick_seconds(np.array([one.seconds for one in some]), np.array([*map(_stamp, some)], float))
+        or _USUAL_TICK
+    )
     by_ecg = _split(readouts, _stamp)
     witnesses: list[tuple[Sequence[Sequence[Placed]], list[list[float]], str]] = [
         (by_ecg, [[tick * _stamp(one) for one in beat] for beat in by_ecg], "the ECG stamps"),
@@ -140,7 +144,8 @@ def _times(
     for beats, times, name in witnesses:
         longest = float(np.quantile([max(own) for own in times], 0.9))
         if len(beats) > 1 and SHORTEST_BEAT / 2 < longest < LONGEST_BEAT:
-            since, spans = {}, {}
+            since: _Times = {}
+            spans: _Times = {}
             for beat, own in zip(beats, times, strict=True):
                 since |= dict(zip(map(id, beat), own, strict=True))
                 spans |= dict.fromkeys(map(id, beat), max(own) + (own[-1] - own[0]) / max(1, len(own) - 1))

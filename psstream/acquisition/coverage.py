@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from psstream.acquisition.geometry import Geometry
+
 # With fewer lines a frame, gaps in k-space mean a scan cut short, not an accelerated one.
 _DENSE_LINES = 8
 THIN = (
@@ -39,3 +41,13 @@ def check_coverage(
 def is_folded(rows: np.ndarray, n_lines: int, n_rows: int) -> bool:
     """Say whether the mean of all the readouts at these rows would still be a folded image."""
     return len(np.unique(rows)) < 0.6 * n_lines and not np.isin(n_rows // 2 + np.arange(-2, 3), rows).all()
+
+
+def shortfall(rows: np.ndarray, geometry: Geometry, acceleration: int) -> str | None:
+    """Give a warning's text if a whole scan's imaging rows are far fewer than its header announces."""
+    rows, n_lines = np.unique(rows), geometry.n_lines
+    is_one_sided = not rows[0] < geometry.rows.encoded // 2 < rows[-1] or 2 * (np.ptp(rows) + 1) <= n_lines
+    # Where the header names no factor, any usual one may hold.
+    if is_one_sided or len(rows) * (acceleration if acceleration > 1 else 4) < 0.7 * (np.ptp(rows) + 1):
+        return f"only {len(rows)} of {n_lines} lines came, so the image is wrong; was the scan stopped early?"
+    return None

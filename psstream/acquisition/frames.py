@@ -265,14 +265,14 @@ def _are_unlike(frames: Sequence[Sequence[Placed]], context: Context) -> bool:
         (one.row for one in later), key=lambda row: abs(row - context.geometry.rows.encoded // 2), default=0
     )
     sizes = [np.linalg.norm(one.data.astype(complex)) for one in later if one.row == row]
-    return context.acceleration > 1 and max(sizes, default=0) > _BRIGHTENING * min(sizes, default=0)
+    return context.acceleration > 1 and bool(max(sizes, default=0) > _BRIGHTENING * min(sizes, default=0))
 
 
 def _is_navigator(
     found: Recurring, marks: np.ndarray, n_runs: int, sweeps: Unguided | None, are_lines: bool
 ) -> bool:
     """Say whether a recurring readout marks the frames better than counters and sweeps do."""
-    n_visits = np.count_nonzero(marks == found.lines[0]) / found.lines.count(found.lines[0])
+    n_visits = int(np.count_nonzero(marks == found.lines[0])) / found.lines.count(found.lines[0])
     if not are_lines:
         is_few = bool(found.period and 2 * len(found.lines) <= found.period)
         return is_few and (1.5 * n_visits > n_runs or len(marks) < 2 * n_runs)

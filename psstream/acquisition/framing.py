@@ -5,7 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from psstream.acquisition.binning import Bin, bin_readouts
+from psstream.acquisition.coverage import shortfall
 from psstream.acquisition.facts import Fact, Omitted, Remark
 from psstream.acquisition.frames import (
     MOST_NAVIGATOR_LINES,
@@ -302,6 +305,10 @@ class _Binner(Framer):
             return
         bins, fact = bin_readouts(imaging)
         yield from [fact] if fact else ()
+        if geometry.is_cartesian and (
+            text := shortfall(np.array([one.row for one in imaging]), geometry, self._context.acceleration)
+        ):
+            yield Remark("warning", text)
         by_row = [{one.row: one for one in own.readouts} for own in bins]
         common = set(by_row[0]).intersection(*by_row) if geometry.is_cartesian else set()
         central = sorted(

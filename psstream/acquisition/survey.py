@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from psstream.acquisition import relabelling
-from psstream.acquisition.artefacts import check_directions, check_interference
+from psstream.acquisition.artefacts import check_directions, check_gaps, check_interference
 from psstream.acquisition.centre import Energies, centre_claims, find_echo, find_rows, is_apart, stated_lines
 from psstream.acquisition.facts import Fact, Stated, majority
 from psstream.acquisition.fields import check_supported
@@ -137,6 +137,7 @@ class Survey:
             findings += [
                 *oversampling,
                 *check_directions(readouts, leading),
+                *check_gaps(leading, encoding.acceleration),
                 *check_interference(leading, columns),
             ]
             _check_labels(leading, encoding)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from psstream.recon.fourier import to_image, to_kspace
-from psstream.recon.frames import Frame, Lines, RowAverage
+from psstream.recon.frames import Frame, Lines
 
 # The kernel: lines on either side of a gap, and samples on either side of a column.
 _LINES, _SAMPLES = 2, 2
@@ -33,8 +33,8 @@ class Grappa:
     def __init__(self, frames: Sequence[Frame], n_rows: int) -> None:
         reference = Lines.joined([frame.reference for frame in frames])
         imaging = Lines.joined([frame.imaging for frame in frames])
-        average = RowAverage(n_rows, *imaging.data.shape[1:]).add(reference if len(reference) else imaging)
-        self._examples, self._known = to_kspace(average.mean(), -1).astype(complex), average.counts > 0
+        mean, self._known = _mean(reference if len(reference) else imaging, n_rows)
+        self._examples = to_kspace(mean, -1)
         self._extent = range(imaging.rows.min(), imaging.rows.max() + 1)
         self._fits: dict[tuple[int, int], tuple[np.ndarray, ...] | None] = {}
 
@@ -43,9 +43,8 @@ class Grappa:
         step, first = step_of(lines.rows)
         if not step or 2 * step > max(2, lines.data.shape[1]):
             return None
-        average = RowAverage(len(self._known), *lines.data.shape[1:]).add(lines)
-        kspace, rows = to_kspace(average.mean(), -1).astype(complex), np.array(self._extent)
-        known = np.flatnonzero(average.counts)
+        mean, is_known = _mean(lines, len(self._known))
+        kspace, rows, known = to_kspace(mean, -1), np.array(self._extent), np.flatnonzero(is_known)
         outer = np.hstack(list(kspace[known[np.argsort(-np.abs(known - len(kspace) // 2))[:2]]]))
         noise = float(np.median(np.linalg.eigvalsh(outer @ outer.conj().T))) / outer.shape[1]
         # A dark frame has more noise for its signal than the examples, and needs a tamer kernel.
@@ -53,7 +52,7 @@ class Grappa:
         signal = np.linalg.norm(kspace[shared]) ** 2 / (np.linalg.norm(self._examples[shared]) ** 2 + 1e-300)
         ridge = noise * len(rows) * kspace.shape[2] / max(float(signal), 1e-12)
         for gap in range(1, step):
-            targets = rows[((rows - first) % step == gap) & (average.counts[rows] == 0)]
+            targets = rows[((rows - first) % step == gap) & ~is_known[rows]]
             if (fit := self._fit(step, gap)) is None:
                 return None
             offsets, values, vectors, projected = fit
@@ -65,7 +64,7 @@ class Grappa:
     def zero_filled(self, lines: Lines) -> Lines:
         """Give every row once, with zeros for those that are missing."""
         rows = np.array(self._extent)
-        return Lines(RowAverage(len(self._known), *lines.data.shape[1:]).add(lines).mean()[rows], rows)
+        return Lines(_mean(lines, len(self._known))[0][rows].astype(np.complex64), rows)
 
     def _fit(self, step: int, gap: int) -> tuple[np.ndarray, ...] | None:
         """Give the rows that a gap is filled from, and its normal equations in their eigenvectors."""
@@ -83,6 +82,16 @@ class Grappa:
                     self._fits[step, gap] = offsets, values, vectors, projected
                     break
         return self._fits[step, gap]
+
+
+def _mean(lines: Lines, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give each row's mean, (row, coil, column), and which rows there are."""
+    sums, counts = (
+        np.zeros((n_rows, *lines.data.shape[1:]), complex),
+        np.bincount(lines.rows, minlength=n_rows),
+    )
+    np.add.at(sums, lines.rows, lines.data)
+    return sums / np.maximum(counts, 1)[:, None, None], counts > 0
 
 
 def _neighbours(kspace: np.ndarray, rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:

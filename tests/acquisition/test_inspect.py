@@ -26,6 +26,9 @@ def test_inspect_says_how_a_file_is_read_and_draws_its_sampling(tmp_path, capsys
         assert line in said.splitlines()
     for part in (
         "4 skipped: dummy",
+        "only assumed: orientation",
+        "flag 27: used. Dummy",
+        "header systemVendor: used.",
         "set 0: 30 frames",
         "warning: the readouts' header puts the centre sample",
     ):

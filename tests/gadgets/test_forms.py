@@ -67,6 +67,7 @@ CLOSE_DB = {
 REFUSALS = {
     "radial": "follow none of the usual schemes",
     "partitions": "3-D",
+    "multiband": "multiband",
     "no-common-line": "no line is common",
     "nothing-usable": "no usable readouts.*not finite",
     "no-line-labels": "every imaging readout is labelled as line 0",

@@ -32,7 +32,7 @@ FORMS = {form.name: form for group in _GROUPS for form in group}
 _FOR_LINES_ALONE = {
     *(form.name for form in geometry.FORMS if form.name not in ("interpolation", "oblique", "unset-centre")),
     *("calibration-navigators", "no-common-line", "moved-slice", "no-line-labels", "wrong-centre-line"),
-    *("huge-matrix", "off-grid"),
+    *("huge-matrix", "off-grid", "surface-flag"),
 }
 _GRID = _GROUPS.index(geometry.FORMS)
 PATH_FORMS = {

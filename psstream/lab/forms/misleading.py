@@ -73,6 +73,21 @@ def _all_skipped(scan: FormedScan) -> FormedScan:
     return scan.edited(lambda readout: setattr(readout.header, "flags", readout.header.flags | Flag.DUMMY))
 
 
+def _surface_flag(scan: FormedScan, n_lines: int) -> FormedScan:
+    """So many central lines have flag 29, as Siemens' converter gives some image lines."""
+
+    def flag(readout: Acquisition) -> None:
+        distance = readout.header.idx.kspace_encode_step_1 - scan.encoding.limits[LINES].center
+        readout.header.flags |= Flag.SURFACE_COIL * (abs(distance) <= n_lines // 2)
+
+    return scan.edited(flag)
+
+
+def _multiband(scan: FormedScan) -> FormedScan:
+    """The header says that two slices are excited at once."""
+    return scan.with_encoding(multiband=2)
+
+
 def _wrong_centre_sample(scan: FormedScan, share: float) -> FormedScan:
     """The stated centre sample lies at this share of the readout, wherever the echo is."""
     return scan.edited(
@@ -164,6 +179,8 @@ FORMS = (
     Form("breathing-navigator", _breathing_navigator, "same", 0.9, 0.01, 60),
     Form("no-line-labels", _no_line_labels, "refused"),
     Form("all-skipped", _all_skipped, "refused"),
+    Form("surface-flag", _surface_flag, "same", 9, 1, 4096),
+    Form("multiband", _multiband, "refused"),
     Form("wrong-centre-sample", _wrong_centre_sample, "same", 0.9, 0.02, 1),
     Form("wrong-centre-line", _wrong_centre_line, "same", 0.5, 0, 1),
     Form("huge-matrix", _huge_matrix, "refused", 1024, 512, 2048),
