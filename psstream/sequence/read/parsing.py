@@ -34,6 +34,10 @@ class Waveform:
     seconds: np.ndarray
     values: np.ndarray
 
+    def __post_init__(self) -> None:
+        if len(self.seconds) != len(self.values) or (np.diff(self.seconds) < 0).any():
+            raise ValueError("a gradient's times run backwards, or are not as many as its values")
+
     def at(self, seconds: np.ndarray | float) -> np.ndarray:
         """Give its values."""
         return np.interp(seconds, self.seconds, self.values, 0, 0)
