@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from psstream.acquisition.findings import Finding, Remark
+from psstream.acquisition.facts import Claim, Fact, Remark, Stated
 from psstream.mrd import Encoding
 
 _LONGEST_SIDE = 8192
@@ -52,6 +52,8 @@ class Geometry:
         Both axes of k-space run against the readouts' directions, so the image is turned by 180°.
     trajectory
         What the readouts follow: "cartesian" lines, "radial" spokes, "spiral" arms or some "other" path.
+    transposed
+        The lines run along ky, so the rows that are solved for are the image's columns.
     """
 
     rows: Axis
@@ -62,6 +64,7 @@ class Geometry:
     echo: tuple[float, float] = (-0.5, 0.5)
     reversed: bool = False
     trajectory: str = "cartesian"
+    transposed: bool = False
 
     @property
     def is_cartesian(self) -> bool:
@@ -80,12 +83,37 @@ def axes_of(encoding: Encoding, oversampling: float) -> tuple[Axis, Axis]:
     return _axis(encoding, 1, 1.0, crop_first=False), _axis(encoding, 0, oversampling, crop_first=True)
 
 
+def find_oversampling(
+    encoding: Encoding, n_samples: int, centre: int, stated: Stated
+) -> tuple[float, list[Fact]]:
+    """Give the readouts' oversampling over the header's, by how far a line of this length and centre reaches.
+
+    Gadgetron halves the readouts and leaves the header as it was, and Open Recon may leave oversampling out.
+    """
+    columns = _axis(encoding, 0, 1.0, crop_first=True)
+    width = 2 * max(centre, n_samples - centre) if 0 < centre < n_samples else n_samples
+    evidence = (f"a line would have {width} samples from edge to edge", f"the header says {columns.encoded}")
+    if stated.oversampling == 1 and columns.encoded > 1.2 * columns.solved > width > 0.9 * columns.solved:
+        remark = Remark(
+            "info", "the readouts have lost the oversampling that the header states, and are so read"
+        )
+        return columns.solved / columns.encoded, [
+            Fact("oversampling", "already removed", "data", evidence, remark)
+        ]
+    is_twice = n_samples > 1.1 * columns.encoded and abs(width / columns.encoded - 2) < 0.1
+    if stated.oversampling == 1 and columns.encoded == columns.solved and is_twice:
+        text = "the readouts are twice as long as the header says, which is taken for oversampling"
+        remark = Remark("warning", f"{text}; if the image's scale is wrong, correct encodedSpace")
+        return 2.0, [Fact("oversampling", 2, "assumed", evidence, remark)]
+    return stated.oversampling, []
+
+
 def _axis(encoding: Encoding, axis: int, oversampling: float, crop_first: bool) -> Axis:
     size, wanted = encoding.encoded.matrix[axis], encoding.recon.matrix[axis]
     encoded_mm, wanted_mm = encoding.encoded.field_of_view_mm[axis], encoding.recon.field_of_view_mm[axis]
     # Matrices cannot tell oversampling from interpolation, so they decide only where no extent is given.
     share = wanted_mm / encoded_mm if encoded_mm and wanted_mm else min(1.0, wanted / size)
-    size, share = round(size * oversampling), share / oversampling
+    size, share = round(size * oversampling), share / oversampling if oversampling >= 1 else 1.0
     if not 1 / _LONGEST_SIDE <= share / wanted <= 1:
         raise ValueError(
             f"the header's fields of view along {'xy'[axis]} do not go together: "
@@ -96,15 +124,7 @@ def _axis(encoding: Encoding, axis: int, oversampling: float, crop_first: bool) 
     return Axis(size, size, round(wanted / share), wanted)
 
 
-def check_supported(encoding: Encoding) -> None:
-    """Refuse, by name, what would be reconstructed wrongly."""
-    depth, partitions = encoding.encoded.matrix[2], encoding.limits.get("kspace_encoding_step_2")
-    # Some 2-D sequences declare a depth of 2.
-    if partitions.maximum > partitions.minimum and depth > 1 if partitions else depth > 2:
-        raise ValueError(f"the scan is 3-D, with {depth} partitions: 3-D scans are not supported")
-
-
-def check_matrix(geometry: Geometry, n_samples: int) -> Finding:
+def check_matrix(geometry: Geometry, n_samples: int) -> Fact:
     """Describe the matrix, and refuse one that the readouts and lines cannot fill."""
     rows, columns, n_lines = geometry.rows, geometry.columns, geometry.n_lines
     has = f"the scan has {n_lines} lines of {n_samples} samples"
@@ -119,25 +139,30 @@ def check_matrix(geometry: Geometry, n_samples: int) -> Finding:
         )
         remark = Remark("warning", text)
     evidence = (f"the header has an {grid}", has, f"the solved grid is {rows.solved} x {columns.solved}")
-    return Finding("matrix", f"{rows.wanted} x {columns.wanted}", evidence, remark)
+    return Fact("matrix", f"{rows.wanted} x {columns.wanted}", "header", evidence, remark)
 
 
 def find_thickness(encoding: Encoding, vendor: str | None) -> float:
     """Give the slice's thickness in mm. GE's converter has the spacing of the slices in the wanted space."""
     encoded, wanted = (space.field_of_view_mm[2] for space in (encoding.encoded, encoding.recon))
-    return (
-        encoded
-        if encoded and re.match(r"ge\b|gems|gehc|general electric", (vendor or "").lower())
-        else wanted
-    )
+    return encoded if encoded and is_ge(vendor) else wanted
 
 
-def find_orientation(vendor: str | None, given: str) -> Finding:
-    """Settle which way k-space runs. The data cannot tell, so only the vendor and the user have a say."""
-    is_siemens = "siemens" in (vendor or "").lower()
-    evidence = (
-        "the header names no vendor" if not vendor else f"the vendor is {'' if is_siemens else 'not '}Siemens"
-    )
-    if given != "auto":
-        return Finding("orientation", given, (f"the setting orientation says {given}", evidence))
-    return Finding("orientation", "reversed" if is_siemens else "plain", (evidence,))
+def is_ge(vendor: str | None) -> bool:
+    """Say whether a header's vendor is GE."""
+    return bool(re.match(r"ge\b|gems|gehc|general electric", (vendor or "").lower()))
+
+
+def is_siemens(vendor: str | None) -> bool:
+    """Say whether a header's vendor is Siemens."""
+    return "siemens" in (vendor or "").lower()
+
+
+def find_orientation(vendor: str | None, stated: Stated) -> Fact:
+    """Settle which way k-space runs. The data cannot tell, so the vendor's habit is only assumed."""
+    speaker = f"the vendor, {'' if is_siemens(vendor) else 'not '}Siemens," if vendor else "MRD"
+    claims = [
+        *stated.claims("orientation"),
+        Claim("assumed", speaker, "reversed" if is_siemens(vendor) else "plain"),
+    ]
+    return Fact("orientation", claims[0].value, claims[0].source, tuple(map(str, claims)))
