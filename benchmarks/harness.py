@@ -22,6 +22,7 @@ from psstream.service import send_scan
 HOST = "127.0.0.1"
 ALLOWED_GROWTH = 1.10
 PATIENCE_SECONDS = 600
+COUNTED_FROM = {"live": 1.5, "window": 3.5}
 
 
 @dataclass(frozen=True)
@@ -138,19 +139,25 @@ class Series:
 class Played:
     """A scan as its client saw it, and the server's last status of it.
 
-    `due` is when each frame was sent: its navigator, or if it has none, its last readout.
+    `due` is when each frame was acquired, by the scan's clock: its navigator, or if it has none, its last
+    readout. `began` is when the first readout was.
     """
 
     outputs: dict[str, Series]
     due: np.ndarray
+    began: float
     seconds: float
     texts: list[str]
     status: dict
 
     def latencies_ms(self, output: str) -> np.ndarray:
-        """The delay of every frame that was sent after the first image came."""
-        first = min(series.arrivals[0] for series in self.outputs.values())
-        return 1000 * (np.array(self.outputs[output].arrivals) - self.due)[self.due >= first]
+        """The delay of every frame from 1.5 s into the scan on, or for window frames from 3.5 s."""
+        counted = self.due - self.began >= min(COUNTED_FROM[output], (self.due[-1] - self.began) / 2)
+        return 1000 * (np.array(self.outputs[output].arrivals) - self.due)[counted]
+
+    def first_image_seconds(self, output: str) -> float:
+        """The time from the scan's start to its first image."""
+        return self.outputs[output].arrivals[0] - self.began
 
 
 def play(
@@ -196,10 +203,15 @@ def play(
     )
     gc.unfreeze()
     size = plan.readouts_per_frame
-    due = np.reshape(sent[scan.n_readouts - scan.n_frames * size :], (-1, size))[:, plan.n_navigators - 1]
+    acquired = np.array(sent[scan.n_readouts - scan.n_frames * size :])
+    if paced:
+        # A readout that a full socket held up was acquired on time all the same.
+        clock = plan.repetition_time_ms / 1000 * np.arange(len(acquired))
+        acquired = clock + np.median((acquired - clock)[: len(acquired) // 20 + 1])
+    due = acquired.reshape(-1, size)[:, plan.n_navigators - 1]
     counts = {output: len(series.arrivals) for output, series in outputs.items()}
     if set(counts.values()) != {len(due)}:
         raise RuntimeError(f"of {len(due)} frames, these came: {counts}")
     seconds = max(series.arrivals[-1] for series in outputs.values()) - sent[0]
     status = server.wait_until(lambda status: not status["current"])["recent"][0]
-    return Played(outputs, due, seconds, reply.texts, status)
+    return Played(outputs, due, acquired[0], seconds, reply.texts, status)

@@ -2,8 +2,8 @@
 
 It prints Markdown tables, and needs the `benchmark` extra. Settings are the server's defaults. Unpaced speed
 is seconds of scan for each second taken, with `catchup=false`. Latency is at scanner pace, from a frame's
-navigator, or else its last readout, being sent to its image being received, for every frame that is sent
-after the first image has come. It is given as median / 99% / worst.
+navigator, or else its last readout, being acquired by the scan's clock to its image being received. It
+counts live frames from 1.5 s on and window frames from 3.5 s on, and is given as median / 99% / worst.
 """
 
 import argparse
@@ -21,7 +21,14 @@ from psstream import mrd
 from psstream.lab import simulate
 
 PAPERS_MATRIX, TURNS = (150, 150), 3
-COLUMNS = ("unpaced speed", "window latency, ms", "live latency, ms", "hops merged", "peak memory")
+COLUMNS = (
+    "unpaced speed",
+    "window latency, ms",
+    "live latency, ms",
+    "first live image",
+    "hops merged",
+    "peak memory",
+)
 Readouts = Callable[[], Iterable[mrd.Acquisition]]
 
 
@@ -41,7 +48,7 @@ def timed(
 ) -> list[object]:
     """Give the `COLUMNS` of a new server on this many cores. The client takes a core that is left, if any."""
     scan, cores = recorded.scan, sorted(os.sched_getaffinity(0))
-    cells: list[object] = [""] * 4
+    cells: list[object] = [""] * 5
     with serve(python=python, cores=cores[:n_cores]) as server, pinned(cores[n_cores:]):
         if unpaced:
             played = play(server, scan, readouts())
@@ -50,6 +57,7 @@ def timed(
             played = play(server, scan, readouts(), paced=True, output="window,live")
             cells[1:] = (
                 *(spread(played.latencies_ms(kind)) for kind in ("window", "live")),
+                f"{played.first_image_seconds('live'):.2f} s",
                 played.status["merged_hops"],
             )
         return [*cells, f"{peak_mebibytes(server):.0f} MiB"]
@@ -71,6 +79,27 @@ def stream(bench: Bench) -> None:
             for version, python in bench.pythons.items():
                 cells = timed(python, n_cores, recorded, recorded.readouts.copy, unpaced=False)
                 row(cine, version, n_cores, *cells[1:])
+
+
+def radial(bench: Bench) -> None:
+    """160 × 160 with 16 coils, 13 spokes a frame at a TR of 2.5 ms, at scanner pace on two cores."""
+    options = {"trajectory": "radial", "navigator_lines": 0, "lines_per_frame": 13, "phase_field_of_view": 1}
+    head("cine", "version", *COLUMNS[1:])
+    for cine in bench.cines:
+        plan = bench.plan(160, 160, seconds=bench.seconds, repetition_time_ms=2.5, **options)
+        recorded = bench.record(cine, plan)
+        for version, python in bench.pythons.items():
+            row(cine, version, *timed(python, 2, recorded, recorded.readouts.copy, unpaced=False)[1:])
+
+
+def final(bench: Bench) -> None:
+    """Peak memory with `window,final`, for two minutes of the paper's case, unpaced."""
+    recorded = bench.record(next(iter(bench.cines)), bench.plan(*PAPERS_MATRIX, seconds=bench.seconds))
+    head("version", "peak memory")
+    for version, python in bench.pythons.items():
+        with serve(python=python) as server:
+            play(server, recorded.scan, recorded.to_and_fro(5 * bench.seconds), output="window,final")
+            row(version, f"{peak_mebibytes(server):.0f} MiB")
 
 
 def unpaced(bench: Bench) -> None:
@@ -157,5 +186,6 @@ if __name__ == "__main__":
         "--minutes", type=float, default=10, help="of the memory section's scan (default: 10)"
     )
     parser.add_argument("--no-bart", action="store_true", help="leave BART out of rivals; it takes a minute")
-    sections = {section.__name__: section for section in (stream, unpaced, large, comb, memory, rivals)}
+    every = (stream, radial, unpaced, large, comb, memory, final, rivals)
+    sections = {section.__name__: section for section in every}
     run_sections(parser, sections, TUNING[:1])

@@ -8,8 +8,7 @@ import pytest
 
 from psstream.lab import ScanPlan, score, score_heart, simulate
 from psstream.recon.preparation import maps
-from psstream.recon.subspace.residual import Correction
-from psstream.recon.subspace.tracker import Tracker
+from psstream.recon.subspace.block import Correction
 from tests.gadgets.helpers import pixels, run, small_scan
 
 WARNING = r"frames (\d+) to (\d+) .* do not fit their readouts"
@@ -121,13 +120,20 @@ def test_a_movement_does_not_spoil_the_final_frames_before_it(changes):
     assert got.moving_psnr > usual.moving_psnr - 1.5
 
 
-def test_live_frames_without_a_navigator_follow_the_heart_just_after_the_warm_up(monkeypatch):
+def test_live_frames_without_a_navigator_follow_the_heart_just_after_the_warm_up():
     scan, early = realistic(sampling="interleaved", lines_per_frame=12, frames=120), slice(12, 36)
+    series, _ = run(scan, list(scan.messages())[: 32 + 12 * early.stop], rank="auto", output="window,live")
+    window, live = (score_heart(pixels(images)[early], scan.truth[early]).moving_psnr for images in series)
+    assert live > window - 5
 
-    def score_of_live():
-        (live,), _ = run(scan, list(scan.messages())[: 32 + 12 * early.stop], rank="auto", output="live")
-        return score_heart(pixels(live)[early], scan.truth[early]).moving_psnr
 
-    followed = score_of_live()
-    monkeypatch.setattr(Tracker, "ground", lambda _: None)
-    assert followed > score_of_live() + 6
+@pytest.mark.parametrize("changes", [{}, {"sampling": "comb", "lines_per_frame": 8}], ids=str)
+def test_each_output_marks_and_names_its_own_wrong_frames(changes):
+    scan = realistic(frames=None, seconds=5, shift_at=3, shift=3, **changes)
+    series, status = run(scan, rank="auto", output="window,live")
+    moved = round(3 / scan.plan.frame_seconds)
+    for kind, images in zip(("window", "live"), series, strict=True):
+        doubted = np.flatnonzero(~trusted(images))
+        told = [found for text in status.warnings if (found := re.match(f"{kind} {WARNING}", text))]
+        assert (int(told[0][1]), int(told[-1][2])) == (doubted[0], doubted[-1])
+        assert -8 <= doubted[0] - moved <= 3

@@ -27,7 +27,7 @@ from psstream.pipeline import (
 )
 from psstream.recon import get_method, method_names, prepare
 from psstream.recon.methods import tikhonov
-from psstream.recon.subspace.predictor import Predictor
+from psstream.recon.subspace.placement import Placement
 from tests.gadgets.helpers import frame_numbers, pixels, run, send, small_scan
 
 PATIENCE = 30
@@ -283,7 +283,7 @@ def test_more_than_65535_frames_go_on_in_a_further_series():
 def test_imaging_lines_correct_live_frames_for_breathing(monkeypatch):
     scan = small_scan(frames=300, breathing=2)
     (corrected,), _ = run(scan, output="live")
-    monkeypatch.setattr(Predictor, "observe", lambda self, frame: None)
+    monkeypatch.setattr(Placement, "next", lambda self, frame: replace(self, gram=0 * self.gram))
     (plain,), _ = run(scan, output="live")
     corrected, plain = (score(pixels(images), scan.truth) for images in (corrected, plain))
     assert corrected.psnr > plain.psnr + 0.5

@@ -13,11 +13,11 @@ from psstream.recon.encoding.operator import PhiOperator
 from psstream.recon.frames import Lines
 from psstream.recon.kernel.blur import blur
 from psstream.recon.methods import tikhonov
-from psstream.recon.steps import completed
 from psstream.recon.subspace import prior
 from psstream.recon.subspace.basis import Basis
 from psstream.recon.subspace.solver import Penalty, Solver
 from psstream.recon.subspace.system import Sampling, System
+from psstream.recon.terms.second_maps import TwoSets
 from tests.recon.plain import PlainModel, error, random_complex
 
 
@@ -25,7 +25,7 @@ def system_of(model, readouts):
     rank, n_rows, _ = model.shape
     sampling = Sampling(np.bincount(model.rows, minlength=n_rows), 10 * len(model.vectors))
     basis = Basis(model.vectors, np.ones(rank), np.eye(rank))
-    return completed(System.of(basis, model.by_frame(readouts), Cartesian(model.maps), 0.3, sampling))
+    return System.of(basis, model.by_frame(readouts), Cartesian(model.maps), 0.3, sampling)
 
 
 def random_readouts(model):
@@ -62,11 +62,11 @@ def test_phi_operator_and_adjoint_equal_the_frame_by_frame_ones(n_rows, n_column
 
 
 @pytest.mark.parametrize(("n_rows", "depth"), [(12, 2), (13, 3), (13, 6), (12, 6)])
-def test_a_second_layer_adds_its_own_maps_at_the_edges(n_rows, depth):
+def test_a_second_set_of_maps_adds_to_the_first_at_the_edges(n_rows, depth):
     model = PlainModel(n_rows, 11, 3, 2, n_frames=7)
     other = PlainModel(n_rows, 11, 3, 2, n_frames=7)
     other.maps, band = random_complex(model.random, 3, n_rows, 11), np.arange(-depth, depth)
-    encoding = Cartesian(model.maps, second=other.maps[:, band])
+    encoding = TwoSets(np.hstack([model.maps, other.maps[:, band]]), n_rows, slice(None))
     coefficients = random_complex(model.random, 2, *encoding.shape)
     under = np.zeros(model.shape, complex)
     under[:, band] = coefficients[:, n_rows:]
@@ -74,7 +74,7 @@ def test_a_second_layer_adds_its_own_maps_at_the_edges(n_rows, depth):
     expected = np.concatenate([model.adjoint(readouts), other.adjoint(readouts)[:, band]], axis=1)
     frames = model.by_frame(readouts)
     assert np.abs(Lines.joined(encoding.residuals(model.vectors, coefficients, frames)).data).max() < 1e-4
-    assert error(completed(encoding.right_side(frames, model.vectors)), expected) < 1e-5
+    assert error((encoding.right_side(frames, model.vectors)), expected) < 1e-5
     operator = encoding.operator(encoding.phi(frames, model.vectors))
     assert error(operator(coefficients), expected) < 1e-5
     solution, _ = operator.solve(expected, weights=0.5, tolerance=1e-6, most_iterations=200)
@@ -86,11 +86,12 @@ def test_frames_added_to_a_solver_give_the_dense_solution_of_them_all():
     readouts = random_readouts(model)
     frames, encoding = model.by_frame(readouts), Cartesian(model.maps)
     first = Basis(model.vectors[:8], np.ones(3), np.eye(3))
-    system = completed(System.of(first, frames[:8], encoding, 0.3, Sampling(np.ones(11, int), 8)))
+    system = System.of(first, frames[:8], encoding, 0.3, Sampling(np.ones(11, int), 8))
     solver = Solver(system, Penalty(0.03, 1e-6, weights=0.01), None)
     for part in (slice(8, 9), slice(9, 14)):
         solver.improve(2)
-        solver.add(solver.residuals(frames[part], model.vectors[part]), model.vectors[part])
+        residuals = encoding.residuals(model.vectors[part], solver.coefficients, frames[part])
+        solver.add(residuals, model.vectors[part], model.vectors[part.start - 1])
     solver.improve(200)
     dense, differences = model.dense(model.forward), model.dense(model.differences)
     normal = dense.conj().T @ dense + 0.03 * differences.T @ differences + 0.01 * np.eye(dense.shape[1])

@@ -72,7 +72,7 @@ def test_maps_match_the_true_ones_even_with_gaps_in_kspace(random, gaps):
     body = (x**2 + y**2 < 0.7) * (1 + 0.3 * random.random(x.shape))
     rows = np.setdiff1d(np.arange(45), gaps)
     kspace = to_kspace(true * body, 1).swapaxes(0, 1)
-    maps = estimate_maps(RowAverage(45, 6, 38).add(Lines(kspace[rows], rows))).first
+    maps = estimate_maps(RowAverage.of([Lines(kspace[rows], rows)], 45)).first
     assert np.allclose(np.linalg.norm(maps, axis=0), 1, atol=1e-5)
     assert np.abs((maps.conj() * true).sum(0))[body > 0].min() > 0.99
 

@@ -1,3 +1,5 @@
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -5,11 +7,13 @@ import pytest
 
 from psstream.lab import ScanPlan, simulate
 from psstream.recon import get_method, prepare
-from psstream.recon.encoding.cartesian import Cartesian
-from psstream.recon.frames import imaging_of, smooth_in_time
+from psstream.recon.frames import smooth_in_time
 from psstream.recon.subspace.basis import Basis
-from psstream.recon.subspace.system import psi_of
-from psstream.recon.subspace.tracker import Plan, Tracker
+from psstream.recon.subspace.plan import Plan
+from psstream.recon.subspace.sources import Navigators
+from psstream.recon.subspace.tracker import Effort, Tracker
+from psstream.recon.subspace.update import update
+from psstream.recon.terms.second_maps import TwoSets
 from tests.recon.plain import LEVELS, error, frames_of, random_complex
 
 
@@ -22,54 +26,96 @@ def wandering_navigators(random, n_frames, n_coils, n_columns, noise):
     return signal + noise * random_complex(random, *signal.shape)
 
 
-def follow(frames, hops, method="adaptive", **changes):
-    """Give the tracker after each hop."""
-    plan = Plan(get_method(method), 3, 0.01, 0.0136, 3, 61, 30)
-    tracker, start = Tracker(11, LEVELS, replace(plan, **changes), frames[0]), 30
-    tracker.start(frames[:start], None)
+class InLine:
+    """A worker that has always finished."""
+
+    def submit(self, work, *arguments):
+        (future := Future()).set_result(work(*arguments))
+        return future
+
+
+def plan_of(method="adaptive", **changes):
+    source = Navigators(real=method == "adaptive")
+    return replace(Plan(get_method(method), 11, LEVELS, source, 0.0136, 3, 30, 61, 3, 0.01), **changes)
+
+
+def follow(frames, hops, plan, worker=None, effort=Effort()):  # noqa: B008
+    """Give the tracker after each hop, and the hop's pictures."""
+    tracker, start = Tracker(plan, worker or InLine(), frames[:30], None, effort), 30
     for size in hops:
-        tracker.advance(frames[start : start + size], None)
-        all(tracker.step() for _ in range(tracker.steps_due()))
+        (movie,) = tracker.advance(frames[start : start + size], None, effort)
         start += size
-        yield tracker, frames[:start]
+        yield tracker, movie
 
 
-def assert_equals_a_rebuild(tracker, frames):
+def assert_is_whole(tracker):
     vectors = tracker.history.basis.vectors
-    assert len(vectors) == len(tracker.history)
+    assert len(vectors) == len(tracker.history) == len(tracker.model.vectors)
     assert error(vectors.conj().T @ vectors, np.eye(vectors.shape[1])) < 1e-4
-    solver = tracker.standing.solver
-    lines, places = imaging_of(frames[-len(solver.vectors) :])
-    terms = solver.vectors[places]
-    phi = np.einsum("nr,nl,nm->rlm", np.eye(11)[lines.rows], terms.conj(), terms)
-    assert error(solver._phi, phi + 0.01 * psi_of(solver.vectors)) < 1e-4
 
 
-def test_the_sums_equal_a_rebuild_and_stay_bounded_after_500_hops():
-    random = np.random.default_rng(1)
-    frames = frames_of(wandering_navigators(random, 30 + 3 * 500, 3, 7, noise=0.01), 11, random, 6)
-    *_, (tracker, seen) = follow(frames, [3] * 500)
+def some_frames(seed, n_frames, noise=0.01):
+    random = np.random.default_rng(seed)
+    return frames_of(wandering_navigators(random, n_frames, 2, 9, noise), 11, random, 6)
+
+
+def test_the_history_stays_bounded_and_its_basis_orthonormal_after_500_hops():
+    *_, (tracker, _) = follow(some_frames(1, 30 + 3 * 500), [3] * 500, plan_of())
     assert len(tracker.history) == 61
-    assert len(tracker.standing.solver.vectors) < 2 * 61
-    assert_equals_a_rebuild(tracker, seen)
+    assert_is_whole(tracker)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_sums_follow_hops_of_any_size(seed):
-    random = np.random.default_rng(seed)
-    frames = frames_of(wandering_navigators(random, 900, 2, 9, noise=0.01 * (seed % 2)), 11, random, 6)
-    hops = random.choice([1, 1, 2, 7, 24, 25, 40], 20).tolist()
-    for tracker, seen in follow(frames, hops, "adaptive" if seed > 1 else "tikhonov", history=25):
-        assert_equals_a_rebuild(tracker, seen)
+def test_hops_may_have_any_size(seed):
+    hops = np.random.default_rng(seed).choice([1, 1, 2, 7, 24, 25, 40], 20).tolist()
+    plan = plan_of("adaptive" if seed > 1 else "tikhonov", history=25)
+    followed = follow(some_frames(seed, 900, 0.01 * (seed % 2)), hops, plan)
+    for (tracker, movie), size in zip(followed, hops, strict=True):
+        assert_is_whole(tracker)
+        assert np.isfinite(movie.frames()).all()
+        assert len(movie) == size
 
 
 def test_a_spike_leaves_no_trace_once_it_has_left_the_history():
-    random = np.random.default_rng(2)
-    frames = frames_of(wandering_navigators(random, 300, 2, 9, noise=0.01), 11, random, 6)
-    *_, (clean, _) = follow(frames, [3] * 90, "tikhonov", history=25)
+    frames, plan = some_frames(2, 300), plan_of("tikhonov", history=25)
+    *_, (_, clean) = follow(frames, [3] * 90, plan)
     frames[35].imaging.data[0] *= 1e7
-    *_, (spiked, _) = follow(frames, [3] * 90, "tikhonov", history=25)
-    assert error(spiked.coefficients(), clean.coefficients()) < 0.05
+    *_, (_, spiked) = follow(frames, [3] * 90, plan)
+    assert error(spiked.frames(), clean.frames()) < 0.05
+
+
+def test_an_update_is_pure_and_a_published_model_never_changes():
+    hops = follow(some_frames(3, 300), [3] * 90, plan_of())
+    tracker, _ = next(hops)
+    history, model, coefficients = tracker.history, tracker.model, tracker.model.coefficients.copy()
+    first, _ = update(tracker.plan, history, model, 3)
+    list(hops)
+    again, _ = update(tracker.plan, history, model, 3)
+    assert np.array_equal(model.coefficients, coefficients)
+    assert np.array_equal(again.coefficients, first.coefficients)
+    assert not np.array_equal(first.coefficients, coefficients)
+
+
+def test_without_a_clock_a_slow_worker_changes_no_image():
+    class Slow(ThreadPoolExecutor):
+        def submit(self, work, *arguments):
+            return super().submit(lambda: time.sleep(0.01) or work(*arguments))
+
+    frames, plan = some_frames(4, 300), plan_of(history=300, frame_seconds=0.05)
+    with Slow(1) as worker:
+        runs = (follow(frames, [3] * 90, plan, one) for one in (None, worker))
+        for (_, quick), (_, slow) in zip(*runs, strict=True):
+            assert np.array_equal(quick.frames(), slow.frames())
+
+
+def test_under_a_clock_hops_go_on_while_the_worker_is_stuck():
+    class Stuck(InLine):
+        def submit(self, work, *arguments):
+            return Future() if work is update else super().submit(work, *arguments)
+
+    hops = list(follow(some_frames(5, 300), [3] * 90, plan_of(), Stuck(), Effort(slack=-1.0)))
+    assert [len(movie) for _, movie in hops] == [3] * 90
+    assert hops[-1][0].is_overdue
 
 
 def test_the_tracked_basis_holds_the_moving_energy_that_a_batch_svd_does():
@@ -98,12 +144,12 @@ def test_images_carried_into_other_maps_give_the_same_coil_images():
     band = np.arange(-4, 4)
     # The first maps turn within the plane of both, except in the one row that has no second layer.
     turn = np.where(np.arange(9) == 4, 0, 0.4)[:, None]
-    old = Cartesian(pair[0], second=pair[1][:, band])
+    old = TwoSets(np.hstack([pair[0], pair[1][:, band]]), 9, slice(None))
     first, second = (
         np.cos(turn) * pair[0] + np.sin(turn) * pair[1],
         np.cos(turn) * pair[1] - np.sin(turn) * pair[0],
     )
-    new = Cartesian(1j * first, second=second[:, band])
+    new = TwoSets(np.hstack([1j * first, second[:, band]]), 9, slice(None))
     images = random_complex(random, 3, *old.shape)
     assert error(new.encode(new.carried(images, old)), old.encode(images)) < 1e-5
 

@@ -14,7 +14,6 @@ from psstream.recon.encoding.point_spread import weights_of
 from psstream.recon.encoding.toeplitz import ToeplitzPhi, convolved
 from psstream.recon.encoding.trajectory import Trajectory
 from psstream.recon.frames import Lines
-from psstream.recon.steps import completed
 
 
 def error(got, wanted):
@@ -69,7 +68,7 @@ def test_readouts_their_adjoint_and_the_merged_operator_are_the_exact_sums(case)
     encoding, images = model.encoding, model.complex(case[2], *case[0])
     residuals = encoding.residuals(model.vectors, images, model.readouts)
     assert error(model.data - [lines.data for lines in residuals], model.forward(images)) < 3e-4
-    right_side = completed(encoding.right_side(model.readouts, model.vectors))
+    right_side = encoding.right_side(model.readouts, model.vectors)
     assert error(right_side, model.adjoint(model.data)) < 3e-4
     operator = encoding.operator(encoding.phi(model.readouts, model.vectors))
     assert error(operator(images), model.adjoint(model.forward(images))) < 1e-4

@@ -5,8 +5,8 @@ import numpy as np
 from psstream.recon.kernel import sums
 from psstream.recon.kernel.jit import as_single
 
-NEIGHBOURHOOD = 1.3
-"""The Gaussian's width in pixels over which a local power or mean is taken: about 20 pixels, so that a
+NEIGHBOURHOOD = 1.15
+"""The Gaussian's width in pixels over which a local power or mean is taken: about 16 pixels, so that a
 power is known to a quarter, and still less than the myocardium is thick."""
 
 

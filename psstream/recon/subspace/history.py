@@ -51,6 +51,10 @@ class History:
     def __len__(self) -> int:
         return len(self.frames)
 
+    @property
+    def numbers(self) -> range:
+        return range(self.stop - len(self), self.stop)
+
     def readouts(self, n_frames: int = 0) -> list[Lines]:
         """Give each frame's imaging readouts, or those of the newest."""
         return [frame.imaging for frame in self.frames[-n_frames:]]

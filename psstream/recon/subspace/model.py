@@ -104,8 +104,8 @@ class Model(Subspace):
         V, with a row for each frame of the history.
     regularisation
         λ.
-    maps_stop
-        The number of frames that had come when the coil maps were made.
+    mapped
+        The frames that the coil maps were made from.
     """
 
     vectors: np.ndarray
@@ -113,7 +113,7 @@ class Model(Subspace):
     sampling: Sampling
     regularisation: float
     convergence: Convergence
-    maps_stop: int
+    mapped: range
 
     @property
     def basis(self) -> Basis:

@@ -27,7 +27,7 @@ _YOUNG_SECONDS = 3.5
 _BLOCK_ITERATIONS = 2
 _FIRST_ITERATIONS = 4
 # What earlier hops count for in the model error, since one hop's few readouts tell it only roughly.
-_FADING = 0.7
+_FADING = 0.4
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Tracker:
     @property
     def is_overdue(self) -> bool:
         """Whether a model update that is due has not been adopted."""
-        return self._update is not None and self._update.due <= self.history.stop
+        return self._update is not None and self._update.due + self.plan.hop < self.history.stop
 
     def advance(
         self,
@@ -125,6 +125,9 @@ class Tracker:
 
         Yields their pictures once, as soon as it has them. The hop is over only when this has run to its end.
         """
+        running, stop = self._update, self.history.stop + len(frames)
+        if running and (running.due < stop or (effort.slack is not None and running.future.done())):
+            self._adopt(running, effort, effort.slack)
         plan, before, readouts, self.start = self.plan, self.model, [one.imaging for one in frames], None
         if filtered:
             innovations = [one.innovation or lines[:0] for one, lines in zip(filtered, readouts, strict=True)]
@@ -229,20 +232,19 @@ class Tracker:
         return replace(movie, images=images, correct=movie.correct if self.plan.rules.adaptive else None)
 
     def _keep_up_to_date(self, effort: Effort) -> bool:
-        """Adopt the update that is due, and begin the next. Says if the model is now of this very hop."""
+        """Begin an update if it is time. Says whether one was needed at once, and has been adopted."""
         plan, stop, is_urgent, patience = self.plan, self.history.stop, self._is_urgent, effort.slack
         if patience is not None and is_urgent and not plan.recursive:
             # Such an update takes about a hop, and gives the frames that wait for it over a decibel.
             patience += plan.hop * plan.frame_seconds
-        running = self._update
-        if running and (is_urgent or running.due <= stop or (patience is not None and running.future.done())):
-            self._adopt(running, effort, patience)
+        if self._update and is_urgent:
+            self._adopt(self._update, effort, patience)
         period = plan.period(self._age_seconds())
         if self._update or not (is_urgent or stop - self._updated >= period):
             return False
         iterations = plan.source.urgent_iterations if is_urgent else plan.source.iterations
         future = self._worker.submit(update, plan, self.history, self.model, iterations)
-        self._update = _Update(future, stop, stop + (0 if is_urgent else math.ceil(period / 2)))
+        self._update = _Update(future, stop, stop + (0 if is_urgent else int(period / 2)))
         self.history, self._updated, self._is_urgent = replace(self.history, estimates=()), stop, False
         return is_urgent and self._adopt(self._update, effort, patience)
 

@@ -21,9 +21,9 @@ from psstream.recon.subspace.solver import Solver
 from psstream.recon.subspace.sources import Frames, Navigators
 from psstream.recon.subspace.system import Sampling, System
 
-# New maps cost a pass over all frames, so they wait until this share of the history is new. On a
-# trajectory all that is kept of each frame must be made again too, so they wait three times as long.
-_STALE_SHARE = 0.2
+# New maps cost a pass over all frames, so they wait until this share of the history has come or gone.
+# On a trajectory all that is kept of each frame must be made again too, so they wait four times as long.
+_STALE_SHARE = 0.15
 # Whole blocks of the kernel, whatever the processor.
 _FEWEST_COLUMNS, _COLUMNS_A_STEP = 48, 16
 
@@ -55,7 +55,8 @@ def update(plan: Plan, history: History, old: Model, iterations: int) -> Solutio
     """Make the model of the history. `old` has a row of V for each of its frames."""
     average, encoding = Average(plan.layout, history.readouts(), history.reference), old.encoding
     sampling = Sampling(average.counts, len(history))
-    if history.stop - old.maps_stop >= (1 if encoding.separable else 3) * _STALE_SHARE * len(history):
+    n_changed = max(history.stop - old.mapped.stop, history.numbers.start - old.mapped.start)
+    if n_changed >= (1 if encoding.separable else 4) * _STALE_SHARE * len(history):
         encoding = average.encoding(plan.rules.adaptive, encoding)
     return _solved(plan, history, sampling, encoding, old, iterations)
 
@@ -105,7 +106,7 @@ def _solved(
     precision = len(history) * (15 * noise**2 + 1e-3) * plan.source.precision(basis)
     encoded = moving.encoded(coefficients[..., columns], np.isrealobj(basis.vectors))
     rows = RowFit(plan.source, basis, encoded, precision)
-    maps_stop = old.maps_stop if old and old.encoding is encoding else history.stop
+    mapped = old.mapped if old and old.encoding is encoding else history.numbers
     model = Model(
         coefficients,
         encoding,
@@ -117,7 +118,7 @@ def _solved(
         sampling,
         weight,
         convergence,
-        maps_stop,
+        mapped,
     )
     return model, solver and solver.narrowed(moving)
 

@@ -51,10 +51,11 @@ def with_second_maps(encoding: Encoding, maps: Maps) -> Encoding:
         depth = max(1, round(eighths * n_rows / 8) // 2)
         if by_row[depth : n_rows - depth].sum() < _WORTH_IT**2 / 5:
             break
-    margin = round(3 * NEIGHBOURHOOD)
+    margin = round(4 * NEIGHBOURHOOD)
     images = maps.images[:, np.arange(-depth - margin, depth + margin) % n_rows]
     first = maps.first[:, np.arange(-depth, depth)]
-    covariance = blur(images[:, None] * images.conj(), NEIGHBOURHOOD)[:, :, margin:-margin]
+    # A second eigenvector needs twice the pixels that the first does.
+    covariance = blur(images[:, None] * images.conj(), 2**0.5 * NEIGHBOURHOOD)[:, :, margin:-margin]
 
     def across(vectors: np.ndarray) -> np.ndarray:
         return vectors - first * (first.conj() * vectors).sum(0)
