@@ -77,9 +77,7 @@ def stream(bench: Bench) -> None:
 
 def sizes(bench: Bench) -> None:
     """What keeps pace on two cores, and the memory half way through and at the end."""
-    head(
-        "scan", "window latency, ms", "live latency, ms", "hops merged", "renewals without CG", "peak memory"
-    )
+    head("scan", "window latency, ms", "live latency, ms", "hops merged", "hops without CG", "peak memory")
     for kind, side in SIZES:
         recorded, peaks = recorded_for(bench, next(iter(bench.cines)), kind, side, seconds=bench.seconds), []
         with serve() as server:

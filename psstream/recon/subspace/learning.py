@@ -28,7 +28,8 @@ from psstream.recon.threads import in_parallel, spans
 _ITERATIONS, _STILL_ITERATIONS = 3, 5
 # Each round's tenths of the rank. A few strong components first keep aliasing from settling in the basis.
 _ROUNDS = (3, 6, 10, 10)
-_FRAMES_AT_ONCE = 32
+# A long movie's SVD is updated a piece at a time, since its features would take more memory than all else.
+_FRAMES_AT_ONCE, _PARTS_IN_AN_SVD = 32, 16
 # A longer movie's frames are made twice instead.
 _MOST_BYTES_HELD = 128 << 20
 
@@ -61,11 +62,13 @@ def rebased(
         if len(movie) * movie.images[0].nbytes < _MOST_BYTES_HELD
         else None
     )
-    features = [
-        Frames.features(encoding.shown(frames[n] if frames else movie.frames(part)))
-        for n, part in enumerate(parts)
-    ]
-    basis = Basis.of(np.concatenate(features), rank)
+    basis = None
+    for some in spans(len(parts), _PARTS_IN_AN_SVD):
+        made = frames[some] if frames else map(movie.frames, parts[some])
+        features = np.concatenate([Frames.features(encoding.shown(images)) for images in made])
+        basis = (basis or Basis.empty(features.shape[1])).slide(0, features, 2 * rank)
+    assert basis is not None
+    basis = basis.leading(rank)
     start = np.zeros((len(basis.values), *encoding.shape), np.complex64)
     for number, part in enumerate(parts):
         combine(basis.vectors[part].T, frames[number] if frames else movie.frames(part), onto=start)
