@@ -64,9 +64,8 @@ class Beats:
         first, self._used, self._delay = len(self._stamps), used, self._middle_of_frame(n_readouts)
         self._stamps += stamps
         self._thumbnails.append(thumbnails(movie))
-        self._trusted = np.r_[
-            self._trusted, [True] * len(stamps) if misfits is None else misfits < DISTRUSTED
-        ]
+        is_sound = np.array([stamp.is_sound for stamp in stamps])
+        self._trusted = np.r_[self._trusted, is_sound & (misfits is None or misfits < DISTRUSTED)]
         starts = np.array([stamp.seconds for stamp in self._stamps])
         if np.count_nonzero(np.diff(starts) > 0) < 2:
             return

@@ -14,6 +14,7 @@ from psstream.gadgets.grid import Grid
 from psstream.gadgets.holding import Holding
 from psstream.gadgets.isolation import Isolation, named
 from psstream.gadgets.items import ChannelsLost, Early, Gathered, Moved, Pause, Series, Whitened
+from psstream.gadgets.receiver import Receiver, counted
 from psstream.gadgets.schedule import Schedule
 from psstream.pipeline import Gadget, Navigator, Notice, Scan, SeriesKey
 from psstream.recon.encoding.extended_field import ExtendedField, fast_length
@@ -43,7 +44,7 @@ class _Series:
     items: list[Navigator | Gathered] = field(default_factory=list)
     n_imaging: int = 0
     calibration: Calibration | None = None
-    watch: ChannelWatch | None = None
+    receiver: Receiver | None = None
     ordinal: int | None = None
     may_preview: bool = True
     preview: tuple[Series, Calibration] | None = None
@@ -69,7 +70,7 @@ class Compress(Gadget):
         self._whitening: np.ndarray | None = None
         self._n_series = 0
         self._series: dict[SeriesKey, _Series] = defaultdict(_Series)
-        self._failed_channels: set[int] = set()
+        self._told: dict[str, list[str]] = {}
         self._holding = Holding("the warm-up", "lower the setting warmup")
         self._isolation, self._schedule = Isolation(), Schedule(scan)
 
@@ -81,7 +82,7 @@ class Compress(Gadget):
         elif isinstance(item, Whitened):
             self._whitening = item.matrix
         elif isinstance(item, Moved):
-            yield from self._end_warm_up(item.key)
+            yield from self._end(item.key)
             del self._series[item.key]
             self._isolation.forgive(item.key)
             yield item
@@ -95,12 +96,16 @@ class Compress(Gadget):
 
     def finish(self) -> Iterator[object]:
         for key in self._series:
-            yield from self._end_warm_up(key)
+            yield from self._end(key)
         self._isolation.conclude()
 
+    def _end(self, key: SeriesKey) -> Iterator[object]:
+        yield from self._end_warm_up(key)
+        if receiver := self._series[key].receiver:
+            yield from receiver.finish()
+
     def _take(self, state: _Series, item: Navigator | Gathered) -> Iterator[object]:
-        if isinstance(item, Gathered):
-            yield from self._watch(state, item)
+        yield from self._watch(state, item)
         if state.preview and item.stamp.index < _PREVIEW_LASTS * state.preview[0].n_warm_up:
             yield Early(_compressed(item, state.preview[1]))
         if state.calibration:
@@ -136,22 +141,20 @@ class Compress(Gadget):
                 yield state.preview[0]
                 yield from (Early(_compressed(item, calibration)) for item in state.items)
 
-    def _watch(self, state: _Series, item: Gathered) -> Iterator[object]:
-        """Go on without each channel that fails in this frame."""
-        stamp = item.stamp
-        state.watch = state.watch or ChannelWatch(self._grid.rows.solved, item.frame, self._whitening)
-        failing = state.watch.failing(item.frame, stamp.seconds)
-        if news := sorted(set(failing) - self._failed_channels):
-            self._failed_channels.update(news)
-            yield Notice(
-                "warning",
-                f"channels that fail or change their gain at frame {stamp.index} of {named(stamp.key)} "
-                f"({stamp.seconds:.1f} s) are left out, counted from 0: {_listed(news)}; the images are "
-                "darker near those coils; check them and their plugs",
+    def _watch(self, state: _Series, item: Navigator | Gathered) -> Iterator[object]:
+        """Mark a frame that the receiver has spoilt, and go on without each channel that has failed."""
+        if isinstance(item, Gathered) and len(item.frame.imaging):
+            state.receiver = state.receiver or Receiver(
+                ChannelWatch(self._grid.rows.solved, item.frame, self._whitening),
+                lambda: named(item.stamp.key, self._series),
+                self._told,
             )
-        if failing and state.calibration:
-            state.calibration, carry = state.calibration.without(state.watch.projector())
-            yield ChannelsLost(stamp.key, carry)
+            watched = (watch := state.receiver.watch).watched.sum()
+            yield from state.receiver.take(item.stamp, item.frame)
+            if watch.watched.sum() < watched and state.calibration:
+                state.calibration, carry = state.calibration.without(watch.projector())
+                yield ChannelsLost(item.stamp.key, carry)
+        item.stamp.is_sound = not state.receiver or state.receiver.is_sound
 
     def _end_warm_up(self, key: SeriesKey) -> Iterator[object]:
         if self._series[key].items:
@@ -172,7 +175,10 @@ class Compress(Gadget):
         ):
             size = f"{extended.shape[0]} x {extended.shape[1]}"
             yield Notice("info", f"tissue reaches beyond the field of view, so {size} pixels are solved for")
-        yield from self._check_noise(calibration)
+        if state.receiver:
+            yield from self._check_noise(calibration, np.flatnonzero(~state.receiver.watch.watched).tolist())
+            known = calibration.channels.loud + calibration.channels.dead * (self._whitening is None)
+            yield from state.receiver.check_start([item.stamp for item in items], known)
         state.calibration = calibration
         self.scan.report.update(frame_rate=1 / series.frame_seconds, warmup=1.0)
         yield series
@@ -188,7 +194,10 @@ class Compress(Gadget):
         frames = [item.frame for item in gathered]
         n_coils = min(chosen["coils"] or virtual_coils(frames, grid.n_lines), frames[0].imaging.data.shape[1])
         self._check_memory(n_coils)
-        is_whitened, projector = self._whitening is not None, state.watch and state.watch.projector()
+        is_whitened, projector = (
+            self._whitening is not None,
+            state.receiver and state.receiver.watch.projector(),
+        )
         calibration = Calibration(
             frames, grid.rows.solved, n_coils, is_whitened, grid.columns.solved, projector
         )
@@ -235,17 +244,17 @@ class Compress(Gadget):
             solving + rendering, f"a matrix of {rows.solved} x {columns.solved}", "lower rank or coils"
         )
 
-    def _check_noise(self, calibration: Calibration) -> Iterator[Notice]:
+    def _check_noise(self, calibration: Calibration, failed: list[int]) -> Iterator[Notice]:
         channels = calibration.channels
         # Those that a noise scan showed to be dead have been told of.
-        if (dead := sorted(set(channels.dead) - self._failed_channels)) and self._whitening is None:
+        if (dead := sorted(set(channels.dead) - set(failed))) and self._whitening is None:
             yield Notice(
                 "warning",
-                f"dead channels are left out, counted from 0: {_listed(dead)}; check the coil's plugs",
+                f"dead channels are left out, {counted(dead)}; check the coil's plugs",
             )
         if channels.loud:
             text = (
-                f"loud channels are weighed down, counted from 0: {_listed(channels.loud)}; check the coil, "
+                f"loud channels are weighed down, {counted(channels.loud)}; check the coil, "
                 "and look for interference in the room"
             )
             yield Notice("warning", text)
@@ -263,7 +272,3 @@ def _compressed(item: Navigator | Gathered, calibration: Calibration) -> Navigat
     if isinstance(item, Navigator):
         return Navigator(item.stamp, calibration.compress(item.data))
     return Gathered(item.stamp, calibration.apply(item.frame, item.stamp.index))
-
-
-def _listed(channels: list[int]) -> str:
-    return ", ".join(map(str, channels))

@@ -1,6 +1,6 @@
 """Keeps a fault in one slice, contrast or set from costing the others."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from numpy.linalg import LinAlgError
 
@@ -36,7 +36,7 @@ class Isolation:
             yield from work
         except ValueError as error:
             cause = self._causes[key] = _UNSOLVABLE if isinstance(error, LinAlgError) else str(error)
-            yield Notice("warning", f"{named(key)} gives no {self._loss}: {cause}")
+            yield Notice("warning", f"{named(key, self._causes)} gives no {self._loss}: {cause}")
 
     def forgive(self, key: SeriesKey) -> None:
         """Let a slice that has moved start afresh."""
@@ -46,9 +46,10 @@ class Isolation:
         """Fail the scan if every series has failed."""
         if self._causes and all(self._causes.values()):
             key, cause = next(iter(self._causes.items()))
-            raise ValueError(f"{named(key)}: {cause}" if len(self._causes) > 1 else cause)
+            raise ValueError(f"{named(key, self._causes)}: {cause}" if len(self._causes) > 1 else cause)
 
 
-def named(key: SeriesKey) -> str:
-    """Name a series in a message, such as "slice 0" or "slice 2, set 1"."""
-    return ", ".join(f"{name} {value}" for name, value in key._asdict().items() if value or name == "slice")
+def named(key: SeriesKey, among: Iterable[SeriesKey]) -> str:
+    """Name a series in a message by the counters that the scan uses, such as "slice 2, set 0"."""
+    used = {"slice"} | {name for one in (key, *among) for name, value in one._asdict().items() if value}
+    return ", ".join(f"{name} {value}" for name, value in key._asdict().items() if name in used)

@@ -35,7 +35,8 @@ class MisfitWarnings:
         """Take the next frames."""
         if self._counting:
             self._report.update(misfit=float(misfits[-1]))
-            self._report.count("untrusted_frames", int(np.count_nonzero(misfits >= DISTRUSTED)))
+            untrusted = (misfits >= DISTRUSTED) | [not stamp.is_sound for stamp in stamps]
+            self._report.count("untrusted_frames", int(untrusted.sum()))
         for stamp, misfit in zip(stamps, misfits.tolist(), strict=True):
             if (
                 self._stretch

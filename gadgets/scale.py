@@ -21,6 +21,7 @@ _FIRST_PEAK = 2400
 _SHARED_PEAKS = (0.1 * _FULL_SCALE, 0.8 * _FULL_SCALE)
 # The widths that a whole number of 32 bits gives to within a tenth.
 _WHOLE_WINDOWS = (10, 2**31 - 2)
+_UNSOUND = "NOT TRUSTED: the receiver failed in this frame"
 _UNTRUSTED = "NOT TRUSTED: this frame does not fit its data"
 _MOST_IMAGE_INDEX = 65535
 _SERIES_BLOCK = 1000
@@ -145,7 +146,9 @@ def _frame_meta(shared: Meta, item: Pictures, place: int) -> Meta:
         meta |= {name: [value] for name, value in item.meta.items()}
     if item.misfits is not None and math.isfinite(item.misfits[place]):
         meta["psstream_misfit"] = [f"{item.misfits[place]:.3f}"]
-    if item.trusted is not None:
+    if not stamp.is_sound:
+        meta["psstream_trusted"], meta["ImageComments"] = ["0"], [_UNSOUND]
+    elif item.trusted is not None:
         meta["psstream_trusted"] = ["1" if item.trusted[place] else "0"]
         if not item.trusted[place]:
             meta.setdefault("ImageComments", [_UNTRUSTED])

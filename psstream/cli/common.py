@@ -12,6 +12,7 @@ from psstream.arrays.cfl import find_cfl, pair_of
 from psstream.arrays.opening import open_scan
 from psstream.mrd import Recording
 from psstream.mrd.atomic import Outputs
+from psstream.mrd.reading import is_cut_off
 from psstream.pipeline import Setting, find_chains
 
 _PREFIX = "PSSTREAM_"
@@ -155,7 +156,7 @@ def inputs_of(arguments: argparse.Namespace) -> list[Path]:
 
 def outputs_for(arguments: argparse.Namespace) -> Outputs:
     """Give the writer for a command with the options of `add_output`."""
-    return Outputs(arguments.force, inputs_of(arguments))
+    return Outputs(arguments.force, inputs_of(arguments), lambda: is_cut_off(vars(arguments).get("file")))
 
 
 def warn(text: str) -> None:

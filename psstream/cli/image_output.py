@@ -14,7 +14,8 @@ from psstream.cli.expectation import WatchedScan
 from psstream.export import FORMATS, find_movies
 from psstream.export.formats import BARE_ARRAYS, check_output, earlier_outputs, format_named, write_movies
 from psstream.mrd import Image, ImageWriter
-from psstream.mrd.atomic import Outputs, labelled, labels
+from psstream.mrd.atomic import CutOffError, Outputs, labelled, labels
+from psstream.mrd.reading import is_cut_off
 from psstream.mrd.signals import uninterrupted
 from psstream.mrd.writing import partial_note
 
@@ -65,6 +66,7 @@ class Destination:
     format: str
     overwrite: bool
     inputs: Sequence[Path]
+    source: Path | None = None
 
 
 @dataclass
@@ -103,6 +105,8 @@ def saving(to: Destination | None, scan: WatchedScan, warn: Callable[[str], obje
             yield saved
             if not saved.n_images:
                 raise _NoImagesError("the scan gave no image, so nothing was written")
+            if to and to.format == MRD and to.overwrite and to.path.exists() and is_cut_off(to.source):
+                raise CutOffError
     except _NoImagesError:
         if scan.expects_images:
             raise
@@ -152,8 +156,10 @@ class ImageExporter:
                     break
                 path = labelled(to.path, label)
             movies = find_movies(images, warn=self._warn, needs_geometry=to.format not in BARE_ARRAYS)
-            with Outputs(to.overwrite and not error, to.inputs) as outputs:
+            with Outputs(to.overwrite and not error, to.inputs, lambda: is_cut_off(to.source)) as outputs:
                 written = write_movies(outputs, movies, path, to.format, self._xml, self._warn)
+        except CutOffError:
+            raise
         except BaseException as failure:
             if isinstance(error, Exception):
                 failure.add_note(f"before that: {error}")

@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
         jobs.append(
             _Job(
                 source=source.absolute(),
-                destination=Destination(target, format, arguments.force, inputs),
+                destination=Destination(target, format, arguments.force, inputs, source.absolute()),
                 group=arguments.group,
                 trajectory=arguments.trajectory and arguments.trajectory.absolute(),
                 frame_ms=arguments.frame_ms,

@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _replay(recording: mrd.Recording, arguments: argparse.Namespace) -> None:
     output, parameters = arguments.output, _parameters(arguments, recording.parameters)
     destination = output and Destination(
-        output, format_of(output, arguments.format), arguments.force, inputs_of(arguments)
+        output, format_of(output, arguments.format), arguments.force, inputs_of(arguments), arguments.file
     )
     config = (recording.config or "psstream") if arguments.config is None else arguments.config
     scan, n_readouts, began = WatchedScan(recording, config), 0, time.monotonic()

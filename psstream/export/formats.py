@@ -116,12 +116,14 @@ def write_movies(
         movies = as_acquired(list(movies), header_xml, warn)
     if format == "dicom":
         from .dicom import dicom_series
-        from .neighbours import check_neighbours
+        from .neighbours import check_neighbours, own_folder
         from .study import study_attributes
 
         movies = [part for movie in movies for part in dicom_series(movie)]
-        paths = [output / movie.name for movie in movies]
         options["study"] = study_attributes(header_xml, warn)
+        paths = [output / movie.name for movie in movies]
+        if outputs.overwrite:
+            paths = [own_folder(path, options["study"], warn) for path in paths]
     else:
         paths = _file_paths(movies, output)
     temporaries = [_reserve(outputs, path, format) for path in paths]

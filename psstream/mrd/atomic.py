@@ -32,15 +32,25 @@ class _Output:
     members: re.Pattern[str] | None = None
 
 
+class CutOffError(ValueError):
+    """An input ends early, and what it gives would replace an earlier output."""
+
+    def __str__(self) -> str:
+        return "the input is cut off, so its result replaces nothing; copy it again, or delete the earlier output"
+
+
 class Outputs:
     """Files and folders that are written under hidden names, and take their own as the `with` block ends.
 
     If the block raises, or one of them cannot take its name, nothing is replaced. An output of which the
     block makes nothing is left alone. `inputs` are never replaced, whatever `overwrite` says.
+    `is_cut_off` is asked before anything is replaced. If it says so, the outputs are set aside as partial.
     """
 
-    def __init__(self, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
-        self.overwrite, self._inputs = overwrite, list(inputs)
+    def __init__(
+        self, overwrite: bool = False, inputs: Iterable[PathLike] = (), is_cut_off: Callable[[], bool] = bool
+    ) -> None:
+        self.overwrite, self._inputs, self._is_cut_off = overwrite, list(inputs), is_cut_off
         self._outputs: list[_Output] = []
         self._obsolete: list[Path] = []
         self._new_folders: list[Path] = []
@@ -158,7 +168,15 @@ class Outputs:
                 if path.is_file():
                     with open(path, "r+b") as file:
                         os.fsync(file.fileno())
+        is_partial = (
+            self.overwrite and any(one.target.exists() for one in self._outputs) and self._is_cut_off()
+        )
         with uninterrupted():
+            if is_partial:
+                cut_off = CutOffError()
+                cut_off.add_note(f"the partial result is in {', '.join(map(str, self.set_aside('partial')))}")
+                self._take_names()
+                raise cut_off
             try:
                 self._take_names()
             except OSError as error:

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -123,6 +124,15 @@ def holds_only_raw_data(path: PathLike) -> bool:
                 return hdf5.holds_only_raw_data(file)
         contents = (one for one in _stream_messages(path, _ignore) if isinstance(one, Acquisition | Image))
         return isinstance(next(contents, None), Acquisition)
+
+
+def is_cut_off(path: PathLike | None) -> bool:
+    """Tell whether a file is an MRD stream that ends without CLOSE, by reading it through."""
+    doubts: list[str] = []
+    with suppress(MrdError):
+        if path and os.path.isfile(path) and not _is_hdf5(path):
+            deque(_stream_messages(path, doubts.append), 0)
+    return bool(doubts)
 
 
 def _about(path: PathLike, warn: Warn) -> Warn:

@@ -95,6 +95,8 @@ class Stamp:
         Its number in its series, from 0.
     repetition
         The scan's own counter where that marks the frames, else `index`.
+    is_sound
+        False if the receiver was at fault. Its images are then not trusted, however well they fit.
     """
 
     key: SeriesKey
@@ -103,6 +105,7 @@ class Stamp:
     header: AcquisitionHeader
     seconds: float
     arrived: float
+    is_sound: bool = True
 
 
 @dataclass(slots=True)

@@ -202,6 +202,43 @@ def test_a_series_joins_another_patients_or_studys_only_with_a_word(
     assert set(os.listdir("out")) == {"broken.dcm", "series1-window", *["series2-window"] * (not status)}
 
 
+@pytest.mark.parametrize("second", [header_of("secret-2", 2), None], ids=["another", "unnamed"])
+def test_another_patients_series_is_never_replaced(capsys, second):
+    assert export(Path(), two_series(), "out", "--series=1", xml=header_of("secret-1", 1)) == 0
+    first = {name: content for name, content in everything().items() if name.startswith("out")}
+    for _ in range(2):
+        assert export(Path(), two_series(), "out", "--series=1", "--force", xml=second) == 0
+        said = capsys.readouterr().err
+        assert "goes to series1-window-patient2" in said
+        assert "secret" not in said
+    assert first.items() <= everything().items()
+    assert set(os.listdir("out")) == {"series1-window", "series1-window-patient2"}
+
+
+@pytest.mark.parametrize(
+    ("command", "n_bytes"),
+    [
+        *((f"recon scan.mrd -o {name}", 9000) for name in ("out.h5", "out.cfl", "out --format dicom")),
+        ("recon scan.mrd -o out.h5", 2),
+        ("export scan.mrd -o out.cfl", 9000),
+    ],
+)
+def test_an_input_that_is_cut_off_takes_a_free_name_but_replaces_nothing(psstream, command, n_bytes):
+    whole = Path("scan.mrd").read_bytes()
+    Path("scan.mrd").write_bytes(whole[:-n_bytes])
+    assert "without CLOSE" in psstream(f"{command} --force")
+    assert not list(Path().glob("*partial*"))
+    Path("scan.mrd").write_bytes(whole)
+    psstream(f"{command} --force")
+    Path("scan.mrd").write_bytes(whole[:-n_bytes])
+    before = everything()
+    said = psstream(f"{command} --force", status=1)
+    assert "cut off" in said
+    assert "out-partial" in said
+    assert before.items() < everything().items()
+    assert all(name.startswith("out-partial") for name in everything().keys() - before.keys())
+
+
 def test_files_of_an_earlier_export_are_named_and_kept(capsys):
     assert export(Path(), two_series(), "out.npy") == 0
     Path("out-notes.npy").write_text("mine")

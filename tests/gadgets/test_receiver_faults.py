@@ -1,6 +1,7 @@
 """A receiver that fails during a scan costs only what it must, and the fault is named."""
 
 import re
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 
@@ -44,6 +45,30 @@ def with_fault(scan, fault, frame, channel=2):
     return messages
 
 
+def told(status):
+    return [text for text in status.warnings if "channels" in text or "noise" in text]
+
+
+def untrusted(images):
+    return [
+        int(image.meta["psstream_frame"][0])
+        for image in images
+        if image.meta.get("psstream_trusted") == ["0"]
+    ]
+
+
+def with_gains(scan, gains):
+    """Scale the signal by `gains(frame, channels)`, and keep the noise at its level."""
+    messages, random = list(scan.messages()), np.random.default_rng(0)
+    level = np.std([one.data for one in messages[:32]]) / 2**0.5
+    for number, one in enumerate(messages[32:], 32):
+        frame = (number - 32) // scan.plan.readouts_per_frame
+        gain = np.reshape(gains(frame, np.arange(len(one.data))), (-1, 1))
+        noise = level * random.normal(size=(*one.data.shape, 2)) @ [1, 1j]
+        messages[number] = replace(one, data=(gain * one.data + (1 - gain**2) ** 0.5 * noise).astype("c8"))
+    return messages
+
+
 @cache
 def never_there(kind):
     """The images of a scan whose channel 2 was never there."""
@@ -62,7 +87,7 @@ def test_a_failing_channel_is_named_and_left_out(kind, fault, share):
     scan = scan_of(kind)
     frame = round(share * scan.n_frames)
     series, status = run(scan, with_fault(scan, fault, frame), output="window,live,final")
-    assert re.search(rf"at frame {frame} of slice 0 .* counted from 0: 2;", status.warnings[0])
+    assert re.search(rf"at frame {frame} of slice 0 .* left out, counted from 0: 2;", " ".join(told(status)))
     late = slice(-scan.n_frames // 4, None)
     for images, wanted, part in zip(series, never_there(kind), (late, late, slice(None)), strict=True):
         assert frame_numbers(images) == list(range(scan.n_frames))
@@ -75,6 +100,90 @@ def test_what_a_patient_does_is_not_blamed_on_a_coil(kind, event):
     options = KINDS[kind] | {"rows": 32, "columns": 32, "coils": 12, "phase_field_of_view": 1}
     _, status = run(simulate(ScanPlan.realistic(**options | event)), output="final", method="lsqr", rank=2)
     assert not any("channels" in text for text in status.warnings)
+
+
+@pytest.mark.parametrize("kind", ["paper", "radial"])
+@pytest.mark.parametrize("length", [6, 1000])
+def test_frames_without_any_signal_are_told_and_not_trusted(kind, length):
+    scan = scan_of(kind)
+    lost = range(scan.n_frames)[scan.n_frames // 2 :][:length]
+    series, status = run(
+        scan, with_gains(scan, lambda frame, _: frame not in lost), output="window,live,final"
+    )
+    (warning,) = told(status)
+    assert warning.startswith(f"all channels lose their signal at frame {lost[0]} ")
+    for images in series:
+        assert set(lost[images[0].meta["psstream_output"] == ["live"] :]) <= set(untrusted(images))
+        assert length == 1000 or scan.n_frames - 1 not in untrusted(images)
+
+
+@pytest.mark.parametrize(
+    ("gains", "words"),
+    [
+        (
+            lambda frame, n: 0.5 if frame >= 120 else 1,
+            "all channels change their gain at frame 120 .* 0.5 times",
+        ),
+        (lambda frame, n: (n == 5) | (frame < 120), "left out, counted from 0: 0, 1, 2, 3, 4;"),
+        (
+            lambda frame, n: np.where((n == 5) | (frame < 120), 1, 0.5),
+            "left out, counted from 0: 0, 1, 2, 3, 4;",
+        ),
+        (
+            lambda frame, n: np.where(n < 3, np.clip((170 - frame) / 120, 0, 1), 1),
+            "left out, counted from 0: 0, 1, 2;",
+        ),
+        (lambda frame, n: n > 1, "only noise, counted from 0: 0, 1;"),
+    ],
+    ids=["all halve", "most die", "most halve", "half fade", "dead from the start"],
+)
+def test_the_channels_at_fault_are_named_and_no_others(gains, words):
+    _, status = run(scan := scan_of("paper"), with_gains(scan, gains), output="final")
+    (warning,) = told(status)
+    assert re.search(words, warning)
+
+
+def test_a_short_dropout_costs_only_its_own_frames():
+    scan = scan_of("paper")
+    (images,), status = run(scan, with_gains(scan, lambda frame, n: (n > 2) | (frame != 200)), output="final")
+    (clean,), _ = run(scan, output="final")
+    (warning,) = told(status)
+    assert "(counted from 0: 0, 1, 2) lose their signal at frame 200 " in warning
+    assert 200 in untrusted(images)
+    assert score(pixels(images)[:190], pixels(clean)[:190]).psnr > 40
+
+
+@pytest.mark.parametrize("kind", ["paper", "radial"])
+@pytest.mark.parametrize(
+    "gains",
+    [
+        lambda frame, n: 1 - 2 * np.exp((20 - frame) / (25 + 3 * n)) * (frame >= 20),
+        lambda frame, n: 1 - np.exp(-((frame + 10) % 50) / 40),
+        lambda frame, n: 0.3 + 0.7 * np.exp(-frame / 15),
+        lambda frame, n: np.where(n % 2, 0.05, 1),
+    ],
+    ids=["inversion", "saturation", "steady state", "far coils"],
+)
+def test_what_a_sequence_does_is_not_blamed_on_a_coil(kind, gains):
+    _, status = run(scan := scan_of(kind), with_gains(scan, gains), output="final", method="lsqr", rank=2)
+    assert not told(status)
+
+
+@pytest.mark.parametrize("level", [0, 0.01])
+def test_a_set_without_signal_is_named_as_a_set(level):
+    scan, random = small_scan(frames=100), np.random.default_rng(0)
+    messages = list(scan.messages())
+    for readout in messages[32:]:
+        other = deepcopy(readout)
+        other.header.idx.set = 1
+        noise = level * random.normal(size=(*readout.data.shape, 2)) @ [1, 1j]
+        messages += [replace(readout, data=noise.astype("c8")), other]
+    del messages[32 : 32 + 100 * scan.plan.readouts_per_frame]
+    series, status = run(scan, messages, output="final")
+    assert any("slice 0, set 0" in text for text in status.warnings)
+    assert {images[0].header.set: len(untrusted(images)) for images in series} == {1: 0} | (
+        {0: 100} if level else {}
+    )
 
 
 def zeroed(scan, numbers):
