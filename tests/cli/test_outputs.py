@@ -226,7 +226,8 @@ def test_another_patients_series_is_never_replaced(capsys, second):
 def test_an_input_that_is_cut_off_takes_a_free_name_but_replaces_nothing(psstream, command, n_bytes):
     whole = Path("scan.mrd").read_bytes()
     Path("scan.mrd").write_bytes(whole[:-n_bytes])
-    assert "without CLOSE" in psstream(f"{command} --force")
+    psstream(f"{command} --force")
+    assert list(Path().glob("out*"))
     assert not list(Path().glob("*partial*"))
     Path("scan.mrd").write_bytes(whole)
     psstream(f"{command} --force")

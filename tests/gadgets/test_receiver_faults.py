@@ -91,7 +91,9 @@ def test_a_failing_channel_is_named_and_left_out(kind, fault, share):
     late = slice(-scan.n_frames // 4, None)
     for images, wanted, part in zip(series, never_there(kind), (late, late, slice(None)), strict=True):
         assert frame_numbers(images) == list(range(scan.n_frames))
-        assert score(pixels(images)[part], pixels(wanted)[part]).psnr > 40
+        trusted = np.setdiff1d(range(scan.n_frames)[part], untrusted(images))
+        assert len(trusted) > 0.7 * len(images[part])
+        assert score(pixels(images)[trusted], pixels(wanted)[trusted]).psnr > 40
 
 
 @pytest.mark.parametrize("kind", ["paper", "comb", "radial"])

@@ -180,10 +180,10 @@ def _stepped(
             is_step = is_unusual and step > _STANDING_OUT * others
             stepped[channel] |= has_the_form and (is_step or faulty[channel])
             odd[channel] |= is_unusual and not kind
-            own[slot, channel] = change
             own[-1, channel] += (
                 (not is_step) * (step - own[-1, channel]) / min(n_frames, _FRAMES_FOR_THE_USUAL)
             )
+        own[slot] = np.where(np.isfinite(changes[kind]), changes[kind], own[slot])
     # Where the rest are not as they were, the patient is moving.
     return stepped & (faulty | (n_frames > 2 * _FRAMES_FOR_A_STEP and not (odd & ~stepped).any()))
 
