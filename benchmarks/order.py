@@ -14,8 +14,8 @@ from psstream.lab import score_heart
 from psstream.lab.player import play
 from psstream.lab.spins import Field
 from psstream.mrd import Image
-from psstream.sequence.protocol import Protocol
-from psstream.sequence.writing import build
+from psstream.sequence.write.building import build
+from psstream.sequence.write.protocol import Protocol
 
 OUTPUTS = ("final", "live")
 WITH_AND_WITHOUT = {"5° a step": Field(), "none": Field(eddy=0)}
@@ -48,9 +48,10 @@ def _compare(bench: Bench, cases: Mapping[str, Field], is_realistic: bool) -> No
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{order}.seq") for order in ("paper", "designed")]
         for path in paths:
-            build(Protocol(rows=size, columns=size, fov=2 * size, seconds=seconds, order=path.stem)).write(
-                path
+            protocol = Protocol(
+                rows=size, columns=size, fov=2 * size, seconds=seconds, tr=3.4, order=path.stem
             )
+            build(protocol).write(path)
         for group, cines in groups_of(bench.cines).items():
             for name, field in cases.items():
                 scores = np.array(

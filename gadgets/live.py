@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from psstream.gadgets.render import Solution
 from psstream.gadgets.schedule import Schedule
 from psstream.pipeline import Gadget, Scan, SeriesKey
 from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
+from psstream.recon.subspace.recursion import LEAD
 from psstream.recon.subspace.system import Movie
 
 
@@ -36,7 +37,7 @@ class _Series:
 
 
 class Live(Gadget):
-    """Emits each frame at once if `output` has `live`. Those before the first solution or preview wait for it.
+    """Emits each frame at once if `output` has `live`. Any before the first solution wait for it.
 
     Where there is time to wait, a frame gets the solution that a scanner's pace would have given it. That is
     with `catchup=false`, and in a replay that runs so fast that the last solution would be seconds old.
@@ -120,6 +121,9 @@ class Live(Gadget):
                 yield from self._emit(
                     state, solution, [cue], movie, np.array([state.last_misfit]), warming_up
                 )
+            elif cue.seen and cue.stamp.index >= self._n_shown[state.series.ordinal] - LEAD:
+                # The preview has shown these. They let the filter settle, and are not fit for the solver.
+                self._frame(state, replace(cue, seen=replace(cue.seen)), solution)
             self._navigators.take(cue, solution, state.last_misfit < DISTRUSTED)
 
     def _frame(self, state: _Series, cue: Cue, solution: Solution) -> np.ndarray:

@@ -26,13 +26,17 @@ class Schedule:
         self.catches_up: bool = scan.settings.get("catchup", False)
 
     def lateness(self, series: Series, stamp: Stamp) -> float:
-        """Give the seconds since a frame was over. They are negative in a replay that is ahead of its scan."""
+        """Give the seconds since a frame was over. They are negative in a replay that runs ahead."""
         ended = max(stamp.arrived, series.first.arrived + stamp.seconds - series.first.seconds)
         return self.now() - ended - series.frame_seconds if self.catches_up else -math.inf
 
     def should_merge(self, hop: Hop) -> bool:
         """Say whether a hop is so late that the next should join it."""
         return self.lateness(hop.series, hop.frames[-1].stamp) > _VERY_LATE * hop.series.hop_seconds
+
+    def for_start(self, hop: Hop) -> Effort:
+        """Give the effort for a solve from nothing, which gives nothing up."""
+        return Effort(slack=-self.lateness(hop.series, hop.frames[-1].stamp) if self.catches_up else None)
 
     def for_hop(self, hop: Hop) -> Effort:
         """Give the effort for a hop that begins now."""

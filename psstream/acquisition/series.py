@@ -2,35 +2,27 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import groupby
-from typing import Protocol
 
-from psstream.acquisition.choices import FrameChoices
-from psstream.acquisition.cutting import Cutter
-from psstream.acquisition.findings import Finding, Omitted, Remark
-from psstream.acquisition.framing import Framed, Framer, framer_for
-from psstream.acquisition.geometry import Geometry
-from psstream.acquisition.paths.delays import DelayCorrector
-from psstream.acquisition.paths.frames import find_path_pattern
-from psstream.acquisition.patterns import Counted, Flagged, Pattern, Recurring, find_pattern
+import numpy as np
+
+from psstream.acquisition.coverage import is_folded
+from psstream.acquisition.delays import DelayCorrector
+from psstream.acquisition.facts import Fact, Omitted, Remark
+from psstream.acquisition.frames import Context, Flagged, Pattern, Recurring, find_pattern
+from psstream.acquisition.framing import Budget, Cut, Framed, Framer, framer_for
+from psstream.acquisition.navigators import count_groups
 from psstream.acquisition.plane import Move, PlaneWatch, Stray
-from psstream.acquisition.readouts import Placed, counters_of, is_flagged
-from psstream.acquisition.roles import count_groups
+from psstream.acquisition.readouts import Placed, counters_of, is_flagged, is_reference, key_of
 from psstream.acquisition.sweeps import Unguided
 from psstream.acquisition.timing import steady_step
+from psstream.mrd import Flag
 
 _FIRST_LOOK = 8
 _MOST_HELD_WITHOUT_IMAGING = 64
 
-Event = Framed | Finding | Move
-
-
-class Budget(Protocol):
-    """Counts the bytes that are held, and raises where they are too many."""
-
-    def add(self, n_bytes: int) -> None: ...
-
-    def release(self, n_bytes: int) -> None: ...
+Event = Framed | Move
 
 
 class SeriesReader:
@@ -42,10 +34,11 @@ class SeriesReader:
         Its readouts so far that are not flagged as navigators.
     """
 
-    def __init__(self, geometry: Geometry, choices: FrameChoices, budget: Budget) -> None:
-        self._geometry, self._choices, self._budget = geometry, choices, budget
+    def __init__(self, context: Context, budget: Budget) -> None:
+        geometry, stated, self._context = context.geometry, context.stated, context
+        self._geometry, self._stated, self._budget = geometry, stated, budget
         self._watch = PlaneWatch()
-        corrects = geometry.trajectory == "radial" and choices.delays == "auto"
+        corrects = geometry.trajectory == "radial" and stated.delays == "auto"
         self._delays = DelayCorrector() if corrects else None
         self._held: list[Placed] = []
         self._next_look = _FIRST_LOOK
@@ -53,11 +46,28 @@ class SeriesReader:
         self._framer: Framer | None = None
         self._has_imaging = False
         self.n_lines = 0
+        self.has_only_references = True
 
     def add(self, readout: Placed) -> Iterator[Event]:
         """Take the next readout."""
+        if readout.header.flags & (Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING) and readout.usable:
+            self._context.references.setdefault(key_of(readout), {})[readout.row] = readout
+        self.has_only_references &= is_reference(readout)
         items = self._watch.add(readout)
         yield from self._take(self._delays.through(items) if self._delays else items)
+
+    @property
+    def are_frames_alone(self) -> bool:
+        """Whether its frames lie too far apart to lean on one another."""
+        return isinstance(self._pattern, Unguided) and self._pattern.alone
+
+    def with_references(self, cut: Cut) -> Cut:
+        """Lend the slice's reference lines to a first frame that has none, and needs them."""
+        geometry, rows = self._geometry, np.array([one.row for one in cut.imaging])
+        if cut.start.index or cut.reference or key_of(cut.start.first) in self._context.references:
+            return cut
+        needs = geometry.is_cartesian and is_folded(rows, geometry.n_lines, geometry.rows.encoded)
+        return replace(cut, reference=self._context.lent) if needs else cut
 
     def pause(self) -> Iterator[Event]:
         """Yield what need not wait for more, now that the series has fallen silent."""
@@ -101,9 +111,9 @@ class SeriesReader:
                 else Omitted("dropped", "stray")
             )
 
-    def _take(self, items: Iterable[Placed | Move | Stray | Finding]) -> Iterator[Event]:
+    def _take(self, items: Iterable[Placed | Move | Stray | Fact]) -> Iterator[Event]:
         for item in items:
-            if isinstance(item, Finding):
+            if isinstance(item, Fact):
                 yield item
             elif isinstance(item, Move):
                 yield from self._restart(item)
@@ -161,31 +171,21 @@ class SeriesReader:
         if self._framer:
             yield from self._framer.flush()
         yield move
+        self._context.references.clear()
         self._pattern, self._next_look = pattern, _FIRST_LOOK
-        self._framer = self._framer_for(pattern) if pattern else None
+        self._framer = framer_for(pattern, self._context, self._budget) if pattern else None
         if self._framer:
             yield from self._framer.catch_up()
-
-    def _framer_for(self, pattern: Pattern) -> Framer:
-        n_rows = self._geometry.rows.encoded
-        return (
-            Cutter(pattern, n_rows, self._choices.live)
-            if isinstance(pattern, Unguided)
-            else framer_for(pattern, n_rows)
-        )
 
     def _look(self, ended: bool, paused: bool = False) -> Iterator[Event]:
         if not any(readout.usable for readout in self._held):
             return
-        find = find_pattern if self._geometry.is_cartesian else find_path_pattern
-        pattern = find(self._held, self._choices, self._geometry, ended, paused)
+        pattern = find_pattern(self._held, self._context, ended, paused)
         if pattern is None:
             return
-        self._pattern, framer = pattern, self._framer_for(pattern)
+        self._pattern, framer = pattern, framer_for(pattern, self._context, self._budget)
         self._framer = framer
         yield self._describe(pattern, framer)
-        if isinstance(pattern, Counted | Unguided) and not pattern.in_order:
-            self._held.sort(key=counters_of)
         self.n_lines -= sum(not is_flagged(readout) for readout in self._held)
         for readout in self._drain():
             yield from self._frame(framer, readout)
@@ -199,7 +199,7 @@ class SeriesReader:
             self._budget.release(readout.data.nbytes)
             yield readout
 
-    def _describe(self, pattern: Pattern, framer: Framer) -> Finding:
+    def _describe(self, pattern: Pattern, framer: Framer) -> Fact:
         held, remark, value = self._held, None, framer.description
         one = {"cartesian": "line", "radial": "spoke", "spiral": "arm"}.get(
             self._geometry.trajectory, "readout"
@@ -209,7 +209,7 @@ class SeriesReader:
             f"in the first {len(held)} readouts, {n_groups} groups are flagged as navigators",
             f"the repetition and phase counters change {n_runs - 1} times",
         ]
-        if self._choices.navigator != "auto":
+        if self._stated.navigator != "auto":
             evidence.insert(0, "the setting navigator is given")
         if isinstance(pattern, Recurring):
             steadily = f"every {pattern.period} readouts" if pattern.period else "unevenly"
@@ -234,7 +234,7 @@ class SeriesReader:
                 milliseconds = 1000 * pattern.length * steady_step([readout.seconds for readout in held])
                 given = f"each is given {pattern.length} {one}s, {milliseconds:.0f} ms"
                 remark = Remark("info", f"nothing marks the frames, so {given}; set frame to overrule that")
-        if self._choices.frame and not (
+        if self._stated.frame and not (
             remark or (isinstance(pattern, Unguided) and pattern.marks == "setting")
         ):
             remark = Remark(
@@ -244,4 +244,4 @@ class SeriesReader:
         if not (remark or isinstance(pattern, Flagged)) and any(map(framer.is_feedback, held)):
             text = "the readouts flagged as navigators mark no frames, so they are skipped as feedback"
             remark = Remark("info", f"{text}; set navigator=flag to overrule that")
-        return Finding("frames", value, tuple(evidence), remark)
+        return Fact("frames", value, self._stated.sources.get("navigator", "data"), tuple(evidence), remark)
