@@ -25,7 +25,7 @@ class Receiver:
     def __init__(self, watch: ChannelWatch, name: Callable[[], str], told: dict[str, list[str]]) -> None:
         self.watch, self._name, self._told = watch, name, told
         self._is_empty = False
-        # For each channel at fault: since when, its gain then, and whether all channels have shared the fault.
+        # For each channel at fault: since when, its gain then, and whether all have shared the fault.
         self._faults: dict[int, tuple[Stamp, complex, bool]] = {}
 
     @property
@@ -79,16 +79,16 @@ class Receiver:
             own = sorted({*own, *np.flatnonzero(watch.lost).tolist()})
             watch.watched[own] = False
             yield from self._warn(
-                f"channels that fail or change their gain at {self._onset(own)} are left out, {counted(own)}; "
-                "the images are darker near those coils; check them and their plugs"
+                f"channels that fail or change their gain at {self._onset(own)} are left out, "
+                f"{counted(own)}; the images are darker near those coils; check them and their plugs"
             )
             return
         gain = np.mean([self._faults[n][1] for n in lasting])
         is_everywhere = not (watch.kept & ~watch.faulty).any()
         if is_everywhere and np.abs(watch.gains[lasting] / gain - 1).mean() < _STEADY < abs(abs(gain) - 1):
             yield from self._warn(
-                f"all channels change their gain at {self._onset(lasting)}, and the images are {abs(gain):.1f} "
-                "times as bright from there; check the receiver and the sequence"
+                f"all channels change their gain at {self._onset(lasting)}, and the images are "
+                f"{abs(gain):.1f} times as bright from there; check the receiver and the sequence"
             )
         watch.faulty[lasting] = False
 

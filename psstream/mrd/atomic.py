@@ -36,7 +36,7 @@ class CutOffError(ValueError):
     """An input ends early, and what it gives would replace an earlier output."""
 
     def __str__(self) -> str:
-        return "the input is cut off, so its result replaces nothing; copy it again, or delete the earlier output"
+        return "the input is cut off, so it replaces nothing; copy it again, or delete the earlier output"
 
 
 class Outputs:

@@ -150,7 +150,7 @@ def _lost(
         floor = _FAINT * np.exp(2 * noise[channel])
         shares[channel] = (powers[best, channel] - floor) / usual[best, channel] if is_due[channel] else 0
         is_dark &= powers[:, channel].max() <= floor
-    is_dark &= is_due.any()
+    is_dark &= bool(is_due.any())
     return is_due & (is_dark | (shares < _FADED) & (shares.max() > _KEPT)), shares > _KEPT, is_dark
 
 
