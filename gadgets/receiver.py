@@ -43,7 +43,7 @@ class Receiver:
             yield from self._warn(
                 f"no signal stands out of the noise in {self._name()}; its frames {_MARKED}"
             )
-        elif channels := sorted(set(np.flatnonzero(empty)) - set(known)):
+        elif channels := sorted(set(np.flatnonzero(empty).tolist()) - set(known)):
             yield from self._warn(f"channels give only noise, {counted(channels)}; check the coils' plugs")
 
     def take(self, stamp: Stamp, frame: Frame) -> Iterator[Notice]:

@@ -59,7 +59,7 @@ class ChannelWatch:
             np.ones(n_channels),
         )
         self.faulty, self.lost, self.kept = np.zeros((3, n_channels), bool)
-        self.watched = self._mixing.any(0)
+        self.watched = np.abs(self._mixing).sum(0) > 0
 
     def projector(self) -> np.ndarray:
         """Give the (coil, coil) that takes all failed channels out, and leaves the noise white."""
