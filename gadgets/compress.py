@@ -9,30 +9,21 @@ from itertools import chain
 
 import numpy as np
 
-from psstream.acquisition.coverage import THIN, check_coverage
-from psstream.acquisition.timing import frame_seconds
 from psstream.gadgets import settings
+from psstream.gadgets.calibrating import calibrated, calibration_notices, coverage_notices
 from psstream.gadgets.grid import Grid
 from psstream.gadgets.holding import Holding
 from psstream.gadgets.isolation import Isolation, named
 from psstream.gadgets.items import ChannelsLost, Early, Gathered, Moved, Pause, Series, Whitened
-from psstream.gadgets.receiver import Receiver, counted
+from psstream.gadgets.receiver import Receiver
 from psstream.gadgets.schedule import Schedule
-from psstream.pipeline import Gadget, Navigator, Notice, Scan, SeriesKey
-from psstream.recon.encoding.extended_field import ExtendedField, fast_length
-from psstream.recon.frames import Frame
-from psstream.recon.machine import require_memory
-from psstream.recon.method import get_method, subspace_memory
-from psstream.recon.preparation.calibration import Calibration, virtual_coils
+from psstream.pipeline import Gadget, Navigator, Scan, SeriesKey
+from psstream.recon.method import get_method
+from psstream.recon.preparation.calibration import Calibration
 from psstream.recon.preparation.channel_watch import ChannelWatch
-from psstream.recon.subspace.rules import MOST_RANK, Rules
 from psstream.recon.threads import limit_blas
 
-# Their frames are longer, and a hop of very few would be mostly overhead.
-_HOP_WITHOUT_NAVIGATORS = 0.25
-# Of the spokes or arms that would fill k-space. They cover its middle long before.
-_THIN_SHARE = 0.5
-# So their warm-up may end half way once it has lasted this long; the first solve takes about as long again.
+# Spokes and arms cover the middle of k-space early, so their warm-up may end half way after this long.
 _ENOUGH_SECONDS = 1.0
 # A preview is made from this share of the warm-up, unless that is over in less than these seconds. It is fed
 # for this many times its own frames, in which time any machine that keeps pace has solved the warm-up.
@@ -137,11 +128,7 @@ class Compress(Gadget):
 
     def idle(self) -> Iterator[object]:
         for state in self._series.values():
-            if (
-                state.may_preview
-                and state.share >= _PREVIEW_SHARE
-                and not (state.calibrating or state.calibration)
-            ):
+            if state.may_preview and _PREVIEW_SHARE <= state.share < 1 and state.items:
                 state.may_preview = False
                 yield from self._preview(state)
 
@@ -151,14 +138,12 @@ class Compress(Gadget):
     def _preview(self, state: _Series) -> Iterator[object]:
         """Give live frames a rough start, if they would otherwise wait long for the warm-up."""
         first, last, chosen = state.items[0].stamp, state.items[-1].stamp, self.scan.settings
-        is_wanted = "live" in chosen["output"] and getattr(
-            get_method(chosen["method"]).rules, "adaptive", False
-        )
+        is_wanted = "live" in chosen["output"] and chosen["method"] == "adaptive"
         is_slow = last.seconds - first.seconds >= _SHORTEST_PREVIEW_SECONDS
         if is_wanted and is_slow and self._schedule.is_at_scanner_pace(first, last):
             # Whatever is wrong with so few readouts, the whole warm-up will tell.
             with suppress(ValueError):
-                series, calibration = self._series_of(state, state.items, self._ordinal(state))
+                series, calibration = self._submit(state).result()
                 state.preview = replace(series, is_preview=True), calibration
                 yield state.preview[0]
                 yield from (Early(_compressed(item, calibration)) for item in state.items)
@@ -187,16 +172,15 @@ class Compress(Gadget):
     def _calibrate(self, state: _Series) -> Iterator[object]:
         frames = [item.frame for item in state.items if isinstance(item, Gathered)]
         if frames and not state.calibrating:
-            if text := self._coverage(frames):
-                yield Notice("warning", text)
-            state.calibrating = self._worker.submit(
-                self._series_of, state, state.items.copy(), self._ordinal(state)
-            )
+            yield from coverage_notices(self._grid, frames)
+            state.calibrating = self._submit(state)
 
-    def _ordinal(self, state: _Series) -> int:
+    def _submit(self, state: _Series) -> Future[tuple[Series, Calibration]]:
         if state.ordinal is None:
             state.ordinal, self._n_series = self._n_series, self._n_series + 1
-        return state.ordinal
+        gathered = [item for item in state.items if isinstance(item, Gathered)]
+        channels = self._whitening is not None, state.receiver.watch.projector() if state.receiver else None
+        return self._worker.submit(calibrated, self.scan, self._grid, gathered, state.ordinal, *channels)
 
     def _release(self, state: _Series) -> Iterator[object]:
         """Emit the series and all that has been held, once it is calibrated."""
@@ -205,96 +189,17 @@ class Compress(Gadget):
             self._holding.release(item.nbytes)
         if calibrating is None:
             return
-        series, calibration = calibrating.result()
-        if isinstance(extended := series.layout, ExtendedField) and extended.shape != tuple(
-            map(fast_length, extended.matrix)
-        ):
-            size = f"{extended.shape[0]} x {extended.shape[1]}"
-            yield Notice("info", f"tissue reaches beyond the field of view, so {size} pixels are solved for")
-        if state.receiver:
-            yield from self._check_noise(calibration, np.flatnonzero(~state.receiver.watch.watched).tolist())
-            known = calibration.channels.loud + calibration.channels.dead * (self._whitening is None)
-            yield from state.receiver.check_start([item.stamp for item in items], known)
+        (series, calibration), whitened = calibrating.result(), self._whitening is not None
+        assert state.receiver is not None
+        failed = np.flatnonzero(~state.receiver.watch.watched).tolist()
+        yield from calibration_notices(calibration, whitened, failed)
+        known = calibration.channels.loud + calibration.channels.dead * (not whitened)
+        yield from state.receiver.check_start([item.stamp for item in items], known)
         state.calibration = calibration
         self.scan.report.update(frame_rate=1 / series.frame_seconds, warmup=1.0)
         yield series
         for item in items:
             yield _compressed(item, calibration)
-
-    def _series_of(
-        self, state: _Series, items: list[Navigator | Gathered], ordinal: int
-    ) -> tuple[Series, Calibration]:
-        gathered, chosen, grid = (
-            [item for item in items if isinstance(item, Gathered)],
-            self.scan.settings,
-            self._grid,
-        )
-        frames = [item.frame for item in gathered]
-        n_coils = min(chosen["coils"] or virtual_coils(frames, grid.n_lines), frames[0].imaging.data.shape[1])
-        self._check_memory(n_coils)
-        is_whitened = self._whitening is not None
-        projector = state.receiver.watch.projector() if state.receiver else None
-        calibration = Calibration(
-            frames, grid.rows.solved, n_coils, is_whitened, grid.columns.solved, projector
-        )
-        if isinstance(calibration.layout, ExtendedField):
-            self._check_memory(n_coils, calibration.layout)
-        seconds = frame_seconds(
-            self.scan.header, [item.stamp.seconds for item in gathered], len(frames[0].imaging)
-        )
-        navigated, rules = len(frames[0].navigator) > 0, get_method(chosen["method"]).rules or Rules()
-        hop_seconds = chosen["hop"] or (rules.hop_seconds if navigated else _HOP_WITHOUT_NAVIGATORS)
-        return Series(
-            ordinal,
-            grid,
-            calibration.layout,
-            calibration.levels,
-            seconds,
-            len(frames),
-            max(1, round(hop_seconds / seconds)),
-            gathered[0].stamp,
-            navigated,
-            n_coils,
-            calibration.intensity_correction() if chosen["shading"] == "even" else None,
-        ), calibration
-
-    def _coverage(self, frames: list[Frame]) -> str | None:
-        rows = [frame.imaging.rows for frame in frames], [frame.reference.rows for frame in frames]
-        if self._grid.is_cartesian:
-            return check_coverage(*rows, self._grid.n_lines, self._grid.rows.solved)
-        return THIN if sum(map(len, rows[0])) < _THIN_SHARE * self._grid.n_lines else None
-
-    def _check_memory(self, n_coils: int, extended: ExtendedField | None = None) -> None:
-        rows, columns = self._grid.rows, self._grid.columns
-        rank = self.scan.settings["rank"] or MOST_RANK
-        solving = 2 * subspace_memory(rows.solved, columns.solved, n_coils, rank, extended)
-        rendering = 256 * rows.interpolated * columns.interpolated
-        require_memory(
-            solving + rendering, f"a matrix of {rows.solved} x {columns.solved}", "lower rank or coils"
-        )
-
-    def _check_noise(self, calibration: Calibration, failed: list[int]) -> Iterator[Notice]:
-        channels = calibration.channels
-        # Those that a noise scan showed to be dead have been told of.
-        if (dead := sorted(set(channels.dead) - set(failed))) and self._whitening is None:
-            yield Notice(
-                "warning",
-                f"dead channels are left out, {counted(dead)}; check the coil's plugs",
-            )
-        if channels.loud:
-            text = (
-                f"loud channels are weighed down, {counted(channels.loud)}; check the coil, "
-                "and look for interference in the room"
-            )
-            yield Notice("warning", text)
-        elif channels.unequal:
-            yield Notice("info", "the channels' noise differs, and was evened out as the readouts show it")
-        if self._whitening is not None and not calibration.levels.noise_measured:
-            yield Notice(
-                "warning",
-                "the noise scan's level does not match the data's, so it is estimated instead; "
-                "measure the noise again, with this scan's coils and gain",
-            )
 
 
 def _compressed(item: Navigator | Gathered, calibration: Calibration) -> Navigator | Gathered:

@@ -109,16 +109,8 @@ class Solve(Gadget):
         self.scan.report.update(rank=len(model.coefficients), history_s=len(history) * series.frame_seconds)
         yield from report_solve(self.scan, model.convergence, seconds, model.basis.values)
         assert state.renderer is not None
-        solution = Solution(
-            state.renderer,
-            tracker.plan,
-            model,
-            hop.frames[-1].stamp,
-            tracker.misfits,
-            self._used(tracker, hop),
-            history.basis,
-            tracker.start,
-        )
+        of_hop = hop.frames[-1].stamp, tracker.misfits, self._used(tracker, hop)
+        solution = Solution(state.renderer, tracker.plan, model, *of_hop, history.basis, tracker.start)
         if tracker.plan.recursive:
             state.filtering.add(solution)
         yield solution

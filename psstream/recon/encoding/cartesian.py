@@ -22,6 +22,7 @@ from psstream.recon.threads import in_parallel, spans
 # For one frame: the cycles a pixel at which its spectrum is expected to have fallen to half, which is tuned,
 # and the iterations in which the coils unfold it.
 _BANDWIDTH, _FRAME_ITERATIONS = 0.15, 5
+_FRAMES_AT_ONCE = 256
 
 
 class Cartesian(Encoding):
@@ -70,25 +71,23 @@ class Cartesian(Encoding):
         return lines.powers()
 
     def readout_weights(self, lines: Lines) -> np.ndarray:
-        rows, place, counts = np.unique(lines.rows, return_inverse=True, return_counts=True)
+        return self._row_weights(lines.rows)
+
+    def _row_weights(self, rows: np.ndarray) -> np.ndarray:
+        rows, place, counts = np.unique(rows, return_inverse=True, return_counts=True)
         widths = np.diff(np.concatenate([[-0.5], (rows[1:] + rows[:-1]) / 2, [self.n_rows - 0.5]]))
-        return (widths / counts / self.n_rows)[place]
+        return widths[place] / counts[place] / self.n_rows
 
     def model_error(self, residuals: Sequence[Lines], noise: float) -> np.ndarray:
         """Give the residuals' variance beyond their noise, for each column.
 
         A fit takes some of the noise with it, by as much as the quietest tenth of the columns is below it.
         """
-        lines = Lines.joined(residuals)
-        if not len(lines):
-            return np.zeros(self.shape[1], np.float32)
-        squares = np.square(lines.data.view(np.float32)).reshape(len(lines), -1)
-        power = (
-            (self.readout_weights(lines).astype(np.float32) @ squares)
-            .reshape(len(self.maps), -1, 2)
-            .mean(0)
-            .sum(1)
-        )
+        weights = self._row_weights(_rows_of(residuals)[0]).astype(np.float32)
+        power, start = np.zeros(self.shape[1], np.float32), 0
+        for part in spans(len(residuals), _FRAMES_AT_ONCE):
+            squares = np.square(np.abs(Lines.joined(residuals[part]).data)).mean(1)
+            power += weights[start : (start := start + len(squares))] @ squares
         power = scipy.ndimage.gaussian_filter1d(power, NEIGHBOURHOOD)
         return np.maximum(power - min(noise**2, quantile(power, 1 / 10)), 0)
 

@@ -111,7 +111,7 @@ class Encoded(Protocol):
         """Give CᴴC and Cᴴy, where C's columns are what the components predict for the readouts y."""
 
 
-class Encoding(ABC):
+class Encoding(Protocol):
     """E = M·F·S: coil maps, Fourier transform and sampling. It makes no choice of how to solve.
 
     Attributes
@@ -135,83 +135,65 @@ class Encoding(ABC):
     all_maps: np.ndarray
     shape: tuple[int, ...]
     n_rows: int
-    columns = slice(None)
+    columns: slice = slice(None)
     separable: bool
 
-    @abstractmethod
     def residuals(
         self, vectors: np.ndarray, coefficients: np.ndarray, readouts: Sequence[Lines]
     ) -> list[Lines]:
         """Give yₜ − Eₜ·U·vₜ for each frame."""
 
-    @abstractmethod
     def predicted(self, image: np.ndarray, lines: Lines) -> np.ndarray:
         """Give E·x, the samples of one (row, column) where these readouts lie."""
 
-    @abstractmethod
     def encoded(self, coefficients: np.ndarray, real: bool) -> Encoded:
         """Prepare for fitting rows of V, which may be held `real`, to readouts."""
 
-    @abstractmethod
     def right_side(self, readouts: Sequence[Lines], vectors: np.ndarray) -> np.ndarray:
         """Compute Aᴴy = Σ Eₜᴴ·yₜ·vₜᴴ, (component, row, column)."""
 
-    @abstractmethod
     def phi(self, readouts: Sequence[Lines], vectors: np.ndarray) -> Phi:
         """Sum Φ = VᴴMV over frames."""
 
-    @abstractmethod
     def add(self, phi: Phi, readouts: Sequence[Lines], vectors: np.ndarray) -> None:
         """Add further frames' readouts to Φ."""
 
-    @abstractmethod
     def along(self, phi: Phi, direction: np.ndarray) -> Phi:
         """Give the Φ of one combination of the components, (component, 1)."""
 
-    @abstractmethod
     def size(self, phi: Phi) -> float:
         """Give the mean of Φ's diagonal over components and k-space."""
 
-    @abstractmethod
     def roughened(self, phi: Phi, weight: float) -> Phi:
         """Add a penalty of `weight` times the squared frequency, in cycles a pixel. This uses up `phi`."""
 
-    @abstractmethod
     def operator(self, phi: Phi) -> Operator:
         """Make SᴴFᴴΦFS."""
 
-    @abstractmethod
     def preconditioner(self, phi: Phi, added: np.ndarray) -> Preconditioner:
         """Invert what of the operator is diagonal in k-space, plus a (component, component) matrix."""
 
-    @abstractmethod
     def solve_frame(self, lines: Lines, variance: np.ndarray, effort: float) -> np.ndarray:
         """Approach the x, (row, column), that minimises ‖E·x − y‖² + Σ |x|² / variance for one frame.
 
         Fine detail is held down too. `effort` is the share of the usual iterations.
         """
 
-    @abstractmethod
     def unseen(self, image: np.ndarray, lines: Lines) -> np.ndarray:
         """Give the part of (row, column) that one frame's readouts tell little about."""
 
-    @abstractmethod
     def sample_weights(self, lines: Lines) -> np.ndarray:
         """Give the density compensation: factors, on any scale, with which all of k-space counts alike."""
 
-    @abstractmethod
     def readout_weights(self, lines: Lines) -> np.ndarray:
         """Give each readout its share of k-space, so that a weighted sum is a mean over k-space."""
 
-    @abstractmethod
     def powers(self, lines: Lines) -> np.ndarray:
         """Give each readout's mean squared sample, with all parts of k-space counting alike."""
 
-    @abstractmethod
     def model_error(self, residuals: Sequence[Lines], noise: float) -> np.ndarray:
         """Give the residuals' variance beyond their noise, for each column."""
 
-    @abstractmethod
     def shown(self, images: np.ndarray) -> np.ndarray:
         """Give the part of (..., row, column) that is the picture."""
 

@@ -66,24 +66,24 @@ def _from_cold(system: System, regularisation: float, readouts: Sequence[Lines] 
 
 
 def solve(problem: Problem, regularisation: float, progress: Progress) -> Movie:
-    """Solve a whole scan in the subspace, and apply data consistency."""
-    encoding = problem.encoding(layered=True)
-    data = (encoding, problem.readouts, problem.levels.noise)
+    """Solve a whole scan in the subspace, learn the basis from the result, solve again, and correct that."""
+    encoding, sampling, noise = problem.encoding(layered=True), problem.sampling, problem.levels.noise
+    data, error, density = (encoding, problem.readouts, noise), np.zeros(1, np.float32), 0.0
     progress(0, 2)
     if problem.navigators.size:
-        density = 0.0
-        system = problem.system_in(encoding, smoothed=True)
-        movie = learning.corrected(_from_cold(system, regularisation, problem.readouts), *data, 0.0)
+        movie = _from_cold(problem.system_in(encoding, smoothed=True), regularisation, problem.readouts)
+        movie = learning.corrected(movie, *data, density)
         assert isinstance(movie.correct, Correction)
-        model_error, (system, start) = (
+        error, (system, start) = (
             movie.correct.model_error,
-            learning.rebased(movie, *data, problem.sampling, problem.rank),
+            learning.rebased(movie, *data, sampling, problem.rank),
         )
     else:
-        system, movie = learning.learn(*data, problem.sampling, problem.rank)
-        model_error, start, density = np.zeros(1, np.float32), movie.images, problem.sampling.density
+        system, movie = learning.learn(*data, sampling, problem.rank)
+        start, density = movie.images, sampling.density
     progress(1, 2)
-    movie = learning.corrected(prior.relearn(system, regularisation, start, 1, model_error), *data, density)
+    movie = prior.relearn(system, regularisation, start, 1, error)
+    movie = learning.corrected(movie, *data, density)
     progress(2, 2)
     return learning.shown(movie, encoding)
 

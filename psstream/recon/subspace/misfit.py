@@ -86,11 +86,11 @@ class Misfit:
     def _sums(self, readouts: Sequence[Lines], residuals: Sequence[Lines]) -> np.ndarray:
         """Give (2, frame): the sum of its readouts' ratios, and their number."""
         counts = [len(lines) for lines in readouts]
-        joined, rest = (one[0] if len(one) == 1 else Lines.joined(one) for one in (readouts, residuals))
-        allowed = self._noise**2 + self._usual * np.sqrt(self._powers(joined))
+        powers, errors = (np.concatenate([*map(self._powers, one)]) for one in (readouts, residuals))
+        allowed = self._noise**2 + self._usual * np.sqrt(powers)
         # Columns that were not checked lie still, and count as holding noise alone.
         checked = residuals[0].data.shape[-1] / readouts[0].data.shape[-1]
-        errors = checked * self._powers(rest) + (1 - checked) * self._noise**2
+        errors = checked * errors + (1 - checked) * self._noise**2
         ratios = errors / np.maximum(allowed, 1e-30)
         return np.array([np.bincount(np.repeat(np.arange(len(counts)), counts), ratios, len(counts)), counts])
 

@@ -26,6 +26,8 @@ from psstream.recon.subspace.system import Sampling, System
 _STALE_SHARE = 0.15
 # Whole blocks of the kernel, whatever the processor.
 _FEWEST_COLUMNS, _COLUMNS_A_STEP = 48, 16
+# While frames are so few that it matters to the smoothing.
+_EARLY_RANK = 16
 
 Solution = tuple[Model, Solver | None]
 """A model, and the sums behind it in its moving columns, if hops can be added to them."""
@@ -39,13 +41,10 @@ def first_solution(
     average, images = Average(plan.layout, history.readouts(), history.reference), None
     sampling, encoding = Sampling(average.counts, len(frames)), average.encoding(plan.rules.adaptive)
     if plan.source.needs_images:
-        whole = initial_estimate(
-            encoding, average.readouts, plan.levels.noise, sampling, plan.rank_for(sampling)
-        )
-        history, images = (
-            replace(history, estimates=(Estimate(whole, encoding, len(frames)),)),
-            encoding.shown(whole),
-        )
+        rank = plan.rank_for(sampling)
+        whole = initial_estimate(encoding, average.readouts, plan.levels.noise, sampling, rank)
+        history = replace(history, estimates=(Estimate(whole, encoding, len(frames)),))
+        images = encoding.shown(whole)
     history = history.described(features_of(plan, history, len(frames), images, following), plan.most_rank)
     solution = _solved(plan, history, sampling, encoding, None, iterations)
     return replace(history, estimates=()) if iterations else history, solution
@@ -69,9 +68,7 @@ def features_of(
         assert images is not None
         return Frames.features(images)
     before = history.frames[-n_new - 1].navigator.data if n_new < len(history) else None
-    smoothing = plan.method.smoothed * plan.levels.smoothing_for(
-        len(history), plan.rank or source.least_rank + 2
-    )
+    smoothing = plan.method.smoothed * plan.levels.smoothing_for(len(history), plan.rank or _EARLY_RANK)
     return source.features(navigators_of(history.frames[-n_new:]), smoothing, before, following)
 
 
@@ -79,25 +76,19 @@ def _solved(
     plan: Plan, history: History, sampling: Sampling, encoding: Encoding, old: Model | None, iterations: int
 ) -> Solution:
     """With no `iterations`, and something to start from, U is only carried."""
-    basis, readouts, noise = (
-        history.basis.leading(plan.rank_for(sampling)),
-        history.readouts(),
-        plan.levels.noise,
-    )
+    basis, noise = history.basis.leading(plan.rank_for(sampling)), plan.levels.noise
     weight, penalty, refine = plan.weight(sampling), plan.rules.penalty, plan.method.refine
     coefficients, convergence, solver = _carried(history, old, basis, encoding), Convergence(0, 0.0), None
     if iterations or coefficients is None:
-        system = System.of(basis, readouts, encoding, noise, sampling)
+        system = System.of(basis, history.readouts(), encoding, noise, sampling)
         if coefficients is None or penalty is None:
             assert refine is not None
             movie = refine(system, weight, coefficients)
             coefficients, convergence, iterations = movie.images, movie.convergence or convergence, 0
         if penalty:
             solver = Solver(system, penalty(system, weight, coefficients, history.model_error), coefficients)
-            coefficients, convergence = (
-                solver.coefficients,
-                solver.improve(iterations) if iterations else convergence,
-            )
+            convergence = solver.improve(iterations) if iterations else convergence
+            coefficients = solver.coefficients
     # A basis of navigators has no aliasing in it, and a quick correction would bring some.
     motion = Motion.of(basis.vectors, coefficients, sampling.density * plan.source.needs_images)
     columns = _moving_columns(motion) if solver and encoding.separable else slice(None)
@@ -107,19 +98,8 @@ def _solved(
     encoded = moving.encoded(coefficients[..., columns], np.isrealobj(basis.vectors))
     rows = RowFit(plan.source, basis, encoded, precision)
     mapped = old.mapped if old and old.encoding is encoding else history.numbers
-    model = Model(
-        coefficients,
-        encoding,
-        moving,
-        motion,
-        noise,
-        basis.vectors,
-        rows,
-        sampling,
-        weight,
-        convergence,
-        mapped,
-    )
+    subspace = coefficients, encoding, moving, motion, noise
+    model = Model(*subspace, basis.vectors, rows, sampling, weight, convergence, mapped)
     return model, solver and solver.narrowed(moving)
 
 
