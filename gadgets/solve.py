@@ -119,7 +119,10 @@ class Solve(Gadget):
 
     def _advance(self, tracker: Tracker, filtering: Filtering, hop: Hop) -> Iterator[Movie]:
         # The paper's methods have nothing to give up.
-        effort, filtered = self._schedule.for_hop(hop) if tracker.plan.rules.penalty else Effort(), []
+        effort, filtered = (
+            self._schedule.for_hop(hop, tracker) if tracker.plan.rules.penalty else Effort(),
+            [],
+        )
         for frame in hop.frames if tracker.plan.recursive else ():
             solution = filtering.solution(frame.needs, self._schedule.can_wait(hop.series, frame.stamp))
             assert solution is not None

@@ -110,6 +110,10 @@ class Tracker:
             self._keep_up_to_date(replace(effort, slack=-math.inf))
 
     @property
+    def is_young(self) -> bool:
+        return self._age_seconds() < _YOUNG_SECONDS
+
+    @property
     def is_overdue(self) -> bool:
         """Whether a model update that is due has not been adopted."""
         return self._update is not None and self._update.due + self.plan.hop < self.history.stop
@@ -147,8 +151,8 @@ class Tracker:
             movie = self._corrected(len(frames), effort.consistency)
             movie = Movie(movie.frames()) if plan.source.needs_images else movie
             self._describe(movie, following)
-        movie, is_young = self._shown(movie), self._age_seconds() < _YOUNG_SECONDS
-        self._is_urgent |= not plan.rules.penalty or (is_young and plan.source.is_new(vectors))
+        movie = self._shown(movie)
+        self._is_urgent |= not plan.rules.penalty or (self.is_young and plan.source.is_new(vectors))
         is_renewed = self._keep_up_to_date(effort)
         if not self._cannot_wait(effort):
             yield self._shown(self._corrected(len(frames), effort.consistency)) if is_renewed else movie
