@@ -26,12 +26,15 @@ class Filtering:
             self._solutions.clear()
         self._solutions.append(solution)
 
-    def solution(self, needs: int, can_wait: bool) -> Solution | None:
-        """Give the first solution that holds frame `needs`, once it has come; or else the newest."""
-        solutions = self._solutions
-        while len(solutions) > 1 and not (can_wait and solutions[0].last.index >= needs):
-            solutions.popleft()
-        return solutions[0] if solutions and not (can_wait and solutions[0].last.index < needs) else None
+    def has(self, needs: int) -> bool:
+        """Say whether a solution that holds this frame has come."""
+        return bool(self._solutions) and self._solutions[-1].last.index >= needs
+
+    def solution(self, needs: float) -> Solution:
+        """Give the first solution that holds this frame, or else the newest."""
+        while len(self._solutions) > 1 and self._solutions[0].last.index < needs:
+            self._solutions.popleft()
+        return self._solutions[0]
 
     def step(self, frame: Streamed, solution: Solution, effort: float) -> FilterState:
         """Filter the next frame."""

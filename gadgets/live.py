@@ -111,8 +111,10 @@ class Live(Gadget):
         while state.waiting:
             cue = state.waiting[0]
             can_wait = not hurry and self._schedule.can_wait(state.series, cue.stamp)
-            if not (solution := state.filtering.solution(cue.seen.needs if cue.seen else 0, can_wait)):
+            needs = cue.seen.needs if cue.seen else 0
+            if not state.filtering.has(needs if can_wait else 0):
                 return
+            solution = state.filtering.solution(needs if can_wait else np.inf)
             state.waiting.popleft()
             if "live" not in self._outputs:
                 state.last_misfit = float(solution.misfits[-1])

@@ -1,5 +1,6 @@
 """Adds each hop to its series' equations, solves them, and makes the window frames."""
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -124,8 +125,8 @@ class Solve(Gadget):
             [],
         )
         for frame in hop.frames if tracker.plan.recursive else ():
-            solution = filtering.solution(frame.needs, self._schedule.can_wait(hop.series, frame.stamp))
-            assert solution is not None
+            can_wait = self._schedule.can_wait(hop.series, frame.stamp)
+            solution = filtering.solution(frame.needs if can_wait else math.inf)
             filtered.append(filtering.step(frame, solution, effort.consistency).frame)
         yield from tracker.advance([item.frame for item in hop.frames], hop.following, effort, filtered)
         if tracker.is_overdue:
