@@ -102,7 +102,7 @@ class Live(Gadget):
         state.n_filtered, cues = solution.last.index + 1, []
         while state.waiting and state.waiting[0].stamp.index < state.n_filtered:
             cues.append(state.waiting.popleft())
-            self._navigators.take(cues[-1], solution, True)
+            self._navigators.take(cues[-1], solution)
         if cues := [cue for cue in cues if cue.stamp.index >= self._n_shown.get(state.series.ordinal, 0)]:
             misfits = np.pad(solution.misfits, (len(cues), 0), "edge")[-len(cues) :]
             yield from self._emit(state, solution, cues, solution.start.movie, misfits, True)
@@ -116,17 +116,17 @@ class Live(Gadget):
                 return
             solution = state.filtering.solution(needs if can_wait else np.inf)
             state.waiting.popleft()
+            of_navigator = self._navigators.take(cue, solution)
             if "live" not in self._outputs:
                 state.last_misfit = float(solution.misfits[-1])
             elif cue.stamp.index >= self._n_shown.get(state.series.ordinal, 0):
                 movie = Movie(self._frame(state, cue, solution)[None])
-                yield from self._emit(
-                    state, solution, [cue], movie, np.array([state.last_misfit]), warming_up
-                )
+                misfits = np.maximum([state.last_misfit], of_navigator)
+                yield from self._emit(state, solution, [cue], movie, misfits, warming_up)
             elif cue.seen and cue.stamp.index >= self._n_shown[state.series.ordinal] - LEAD:
                 # The preview has shown these. They let the filter settle, and are not fit for the solver.
                 self._frame(state, replace(cue, seen=replace(cue.seen)), solution)
-            self._navigators.take(cue, solution, state.last_misfit < DISTRUSTED)
+            self.scan.report.update(live_trusted=state.last_misfit < DISTRUSTED and of_navigator <= 1)
 
     def _frame(self, state: _Series, cue: Cue, solution: Solution) -> np.ndarray:
         """Make a frame, and judge it by the newest readouts, before they are used."""

@@ -42,14 +42,19 @@ class Flicker:
 
     def removed(self, frames: np.ndarray) -> np.ndarray:
         """Learn from further frames, and give them without their flicker."""
-        first = self._n_seen
+        first, departures = self._n_seen, []
         for frame in frames:
             self._learn(frame)
+            departures.append(frame - self._sum.astype(np.complex64) / min(self._n_seen, self._period))
         if self._n_seen // self._period > max(first // self._period, _FEWEST_SEEN):
             self._patterns = self._beyond_chance()
         if self._patterns is None:
             return frames
-        return frames - self._patterns[np.arange(first, self._n_seen) % self._period]
+        # After a movement or an inversion the patterns are out of date, so each frame must bear its own out.
+        patterns = self._patterns[np.arange(first, self._n_seen) % self._period]
+        flat, departed = patterns.reshape(len(frames), -1), np.reshape(departures, (len(frames), -1))
+        shares = np.vecdot(flat, departed).real / (np.vecdot(flat, flat).real + 1e-30)
+        return frames - np.clip(shares, 0, 1)[:, None, None] * patterns
 
     def _learn(self, frame: np.ndarray) -> None:
         period, last = self._period, self._last

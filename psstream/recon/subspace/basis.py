@@ -58,12 +58,6 @@ class Basis:
         """Find the rows of V, (frame, component), that best explain further navigators."""
         return (navigators.conj() @ self.patterns.T).conj() / self.values
 
-    def unexplained(self, navigators: np.ndarray) -> np.ndarray:
-        """Find the share of each navigator's norm that lies outside the basis."""
-        inside = np.linalg.norm(self.predict(navigators) * self.values, axis=1)
-        whole = np.maximum(np.linalg.norm(navigators, axis=1).astype(float), 1e-300)
-        return np.sqrt(np.maximum(1 - (inside / whole) ** 2, 0))
-
     def slide(self, n_leaving: int, navigators: np.ndarray, rank: int) -> "Basis":
         """Drop the oldest frames and add new ones, by Brand's update: no earlier navigator is needed."""
         staying, rows = self.vectors[n_leaving:], np.asarray(navigators, np.result_type(navigators, float))
