@@ -4,7 +4,7 @@ A *shot* is what one trigger sets off. Its readouts may come in any order among 
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -86,12 +86,23 @@ def is_segmented(shots: Sequence[Sequence[Placed]]) -> bool:
     return repeats and max(map(len, rows)) < _SEGMENT * len(frozenset().union(*rows))
 
 
+def without_retakes(readouts: Sequence[Placed]) -> list[Placed]:
+    """Leave out each shot of one image that the next takes again, as after a breathing navigator's veto."""
+    shots = _split(readouts, _stamp)
+    labels = [(_rows(shot), shot[0].header.idx.average) for shot in shots]
+    is_kept = [one != other for one, other in pairwise([*labels, None])]
+    # Shots that all come several times are averages, or frames.
+    if not any(len(list(run)) == 1 for _, run in groupby(labels)):
+        return list(readouts)
+    return [one for shot, keep in zip(shots, is_kept, strict=True) if keep for one in shot]
+
+
 def bin_readouts(readouts: Sequence[Placed]) -> tuple[list[Bin], Fact | None]:
     """Sort a whole series' imaging readouts into frames, and say how if they are a heartbeat's phases."""
     shots = shots_of(readouts)
     segmented = is_segmented(shots)
     if not (segmented or has_phases(readouts)):
-        frames = _grouped(readouts, counters_of)
+        frames = [without_retakes(frame) for frame in _grouped(readouts, counters_of)]
         return [Bin(frame, frame[0].seconds, _phase(frame[0])) for frame in frames], None
     since, spans, beats, source = _times(readouts, shots)
     # A repetition that has all lines is a cine of its own; other counts of repetitions are of shots.
@@ -112,7 +123,11 @@ def bin_readouts(readouts: Sequence[Placed]) -> tuple[list[Bin], Fact | None]:
                 text = f"{n_irregular} beats of the gated scan are irregular, and were not taken again"
                 remark = Remark("warning", f"{text}, so expect ghosts; turn arrhythmia rejection on")
         lasts = [_phase(shot[-1]) for shot in (kept if segmented else kept[1:-1])]
-        if not has_phases(own) or (lasts and lasts.count(max(lasts)) < _ALIKE * len(lasts) and spans):
+        # A counter that has reached its limit stands still until the next trigger.
+        sizes = [len(frame) for frame in _grouped(kept[len(kept) // 2], _phase)]
+        is_stuck = segmented and sizes[-1] >= 2 * np.median(sizes)
+        is_uneven = lasts and lasts.count(max(lasts)) < _ALIKE * len(lasts)
+        if not has_phases(own) or (spans and (is_uneven or (is_stuck and has_ecg(own)))):
             frames, start, step = _by_time(kept, since, spans, segmented)
         else:
             frames, start, step = _by_counter(kept, since, float(np.median(beats)))
@@ -157,7 +172,7 @@ def _times(
 
 
 def _count_phases(shot: Sequence[Placed]) -> float:
-    return len(set(map(_phase, shot))) if has_phases(shot) else len(shot) / len(_rows(shot))
+    return max(len(set(map(_phase, shot))), len(shot) / len(_rows(shot)))
 
 
 def _counted_times(shots: Sequence[Sequence[Placed]]) -> list[list[float]]:

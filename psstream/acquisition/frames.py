@@ -36,8 +36,8 @@ _AT_LEISURE = 4096
 _FEW_ENOUGH = 8
 # Readouts, or runs of the counters, that exceed their distinct labels by this factor come round again.
 _AGAIN = 1.25
-# A beating heart changes the central line by under this factor; a bolus or an inversion by more.
-_BRIGHTENING = 1.3
+# The acceleration that a cardiac array unfolds with little noise.
+_UNFOLDABLE = 3
 MOST_NAVIGATOR_LINES = 16
 # The share of frames that must have a line for it to count as in all of them, so that a few may be dropped.
 _NEARLY_ALL = 0.75
@@ -149,6 +149,8 @@ def find_pattern(
             return Binned()
         if not ended and _may_be_a_segment(timed, len(shots), context):
             return None
+    if setting == "auto" and are_lines and len(imaging) < len(own) and _is_one_image(own, imaging):
+        return Binned() if ended else None
     if len(imaging) < len(own) and (
         setting == "flag" or (setting == "auto" and not _are_feedback(own, are_lines))
     ):
@@ -188,6 +190,22 @@ def _may_be_a_segment(imaging: Sequence[Placed], n_shots: int, context: Context)
         and is_gated
         and n_rows * context.acceleration < _NEARLY_ALL * context.geometry.n_lines
     )
+
+
+def _come_once(imaging: Sequence[Placed]) -> bool:
+    """Say whether each line comes about once an average, as in a single image."""
+    visits = [(mark_of(one), one.header.idx.average, counters_of(one)) for one in imaging if one.usable]
+    return len(visits) <= _AGAIN * len(set(visits)) and len({counters for *_, counters in visits}) == 1
+
+
+def _is_one_image(readouts: Sequence[Placed], imaging: Sequence[Placed]) -> bool:
+    """Say whether flagged readouts only go with one image, whose lines come in order or beat by beat."""
+    kept, n_groups = binning.without_retakes(imaging), count_groups(readouts, is_flagged)
+    if len(kept) < _GROUPS_TO_SEE or not _come_once(kept):
+        return False
+    steps = np.diff([readout.row for readout in kept])
+    is_rare = readouts[-1].seconds - readouts[0].seconds > LONGEST_FRAME * n_groups
+    return is_rare or bool(np.mean(np.abs(steps) == 1) > _ALL_BUT_LOSSES)
 
 
 def _marks(readouts: Sequence[Placed]) -> np.ndarray:
@@ -232,8 +250,7 @@ def _unflagged(
             return counted
     if not has_seen:
         return None
-    visits = {(mark_of(readout), readout.header.idx.average) for readout in imaging}
-    if are_lines and len(runs) == 1 and len(_marks(imaging)) <= _AGAIN * len(visits):
+    if are_lines and len(runs) == 1 and _come_once(binning.without_retakes(imaging)):
         return Binned() if ended else None
     if frame:
         return Unguided("setting", max(1, round(frame / step)) if step else 1, True, embedded)
@@ -256,16 +273,11 @@ def _unflagged(
 
 
 def _are_unlike(frames: Sequence[Sequence[Placed]], context: Context) -> bool:
-    """Say whether frames lie far apart or, where no stamps tell, keep changing in brightness."""
+    """Say whether frames lie far apart. Where no stamps tell, any that the coils can unfold are taken to."""
     if context.has_stamps:
         return steady_step([frame[0].seconds for frame in frames]) > LONGEST_FRAME
-    # The first frames are on their way to the steady state.
-    later = [one for frame in frames[len(frames) // 4 :] for one in frame if one.usable]
-    row = min(
-        (one.row for one in later), key=lambda row: abs(row - context.geometry.rows.encoded // 2), default=0
-    )
-    sizes = [np.linalg.norm(one.data.astype(complex)) for one in later if one.row == row]
-    return context.acceleration > 1 and bool(max(sizes, default=0) > _BRIGHTENING * min(sizes, default=0))
+    is_repeated = frames[0][0].header.idx.phase == frames[1][0].header.idx.phase
+    return is_repeated and 1 < context.acceleration <= _UNFOLDABLE
 
 
 def _is_navigator(

@@ -305,6 +305,10 @@ class _Binner(Framer):
             return
         bins, fact = bin_readouts(imaging)
         yield from [fact] if fact else ()
+        used = {id(one) for own in bins for one in own.readouts}
+        yield from (
+            Omitted("skipped", "rejected or surplus in its beat") for one in imaging if id(one) not in used
+        )
         if geometry.is_cartesian and (
             text := shortfall(np.array([one.row for one in imaging]), geometry, self._context.acceleration)
         ):

@@ -37,7 +37,9 @@ def _toggled(readout: Raw, flag: int) -> Raw:
 
 
 def _labels(readout: Raw) -> tuple[Any, ...]:
-    return key_of(readout), line_of(readout), counters_of(readout), readout.header.idx.average
+    # A spoke's line counter may run on, so its trajectory says where it lies.
+    where = readout.trajectory[-1].tobytes() if readout.trajectory.shape[1] > 1 else line_of(readout)
+    return key_of(readout), where, counters_of(readout), readout.header.idx.average
 
 
 def _energy(readout: Raw) -> float:
@@ -69,10 +71,8 @@ class UserCounters:
         return with_contrast(readout, _USER_STEP * self._values.get(value, 0))
 
     def _watch(self, readout: Raw, value: tuple[int, ...]) -> None:
-        # A spoke's line counter may run on, so its trajectory says where it lies.
-        where = readout.trajectory[-1].tobytes() if readout.trajectory.size else line_of(readout)
         counters, is_line = counters_of(readout), is_imaging(readout)
-        place = (key_of(readout), where, counters, readout.header.idx.average, is_line)
+        place = (*_labels(readout), is_line)
         first, count = self._seen.get(place, (value, 0))
         # A navigator comes again with each frame, which the user counter may be numbering.
         may_navigate = not (is_line or is_reference(readout)) or line_of(readout) == self._centre_line
@@ -137,7 +137,7 @@ def find_unlabelled_echoes(readouts: Sequence[Raw]) -> Correction | None:
         before, count = _labels(readout), (count + 1) % n_echoes if _labels(readout) == before else 0
         return with_contrast(readout, count)
 
-    seen = f"each line comes {n_echoes} times in a row with the same labels, and the repeats differ"
+    seen = f"each readout comes {n_echoes} times in a row with the same labels, and the repeats differ"
     text = f"{seen}, so they are taken for unlabelled echoes; have the sequence set the contrast counter"
     return correct, Fact("echoes", n_echoes, "data", (seen,), Remark("warning", text))
 

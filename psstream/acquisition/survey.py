@@ -98,6 +98,11 @@ class Survey:
             return self._settle_lines(encoding, [channels])
         shape = self._shape(encoding, leading)
         if shape.value != "cartesian":
+            if carry_paths(leading) and (
+                echoes := self._correct(relabelling.find_unlabelled_echoes(self.held))
+            ):
+                readouts, findings = self._with_usual_channels()[0], findings + echoes
+                leading = self._leading([one for one in readouts if is_imaging(one)])[1]
             return self._settle_paths(readouts, space, leading, [*findings, channels, shape])
         if ruled := find_ruling(leading, encoding, self._stated):
             findings += self._correct((ruled.correct, ruled.fact))
@@ -122,14 +127,7 @@ class Survey:
         roles, navigators = find_roles(readouts, stated)
         imaging = [one for one in readouts if is_imaging(one) and not roles.is_navigator(one)]
         space, leading = self._leading(imaging or readouts)
-        alike = [
-            one
-            for one in readouts
-            if (key_of(one), one.data.shape) == (key_of(leading[0]), leading[0].data.shape)
-        ]
-        if imaging and not is_apart(encoding.calibration_mode) and count_groups(alike, is_reference) > 2:
-            # Embedded reference lines are numbered as the rest are, and may be all there is of the centre.
-            leading += filter(is_reference, alike)
+        leading += _embedded(readouts, leading[0], encoding) if imaging else []
         labelled = majority(one.header.center_sample - one.header.discard_pre for one in leading)
         factor, oversampling = find_oversampling(encoding, leading[0].data.shape[1], labelled, stated)
         rows_axis, columns = axes_of(encoding, factor)
@@ -230,7 +228,9 @@ class Survey:
         patience = 1
         if witnesses and channels.value not in witnesses:
             patience = _IN_GRAVE_DOUBT if len(witnesses) > 1 else _IN_DOUBT
-        if (is_cartesian or encoding.trajectory == "cartesian") and _is_still_filling(leading, encoding):
+        if (is_cartesian or encoding.trajectory == "cartesian") and _is_still_filling(
+            leading + _embedded(readouts, leading[0], encoding), encoding
+        ):
             return max(1, enough // 4)
         if 0 < count_groups(readouts, lambda one: bool(skipping_flag(one.header.flags))) < FEWEST_GROUPS:
             patience = max(patience, _IN_DOUBT)
@@ -285,9 +285,20 @@ def _lengths(imaging: Sequence[Raw]) -> dict[Key, set[int]]:
     }
 
 
+def _embedded(readouts: Sequence[Raw], like: Raw, encoding: Encoding) -> list[Raw]:
+    """Pick a series' reference lines if they keep coming. They may be all there is of its centre."""
+    alike = [one for one in readouts if (key_of(one), one.data.shape) == (key_of(like), like.data.shape)]
+    references = list(filter(is_reference, alike))
+    keep_coming = count_groups(alike, is_reference) > 2 or len(references) > 2 * len(
+        set(map(line_of, references))
+    )
+    return references if keep_coming and not is_apart(encoding.calibration_mode) else []
+
+
 def _is_still_filling(imaging: Sequence[Raw], encoding: Encoding) -> bool:
     """Say whether the lines have yet to cover k-space or pass its centre, as in a segmented scan's start."""
-    firsts = {line_of(readout): number for number, readout in reversed(list(enumerate(imaging)))}
+    ordered = sorted(imaging, key=lambda readout: readout.arrived)
+    firsts = {line_of(readout): number for number, readout in reversed(list(enumerate(ordered)))}
     first, last, n_lines = min(firsts), max(firsts), stated_lines(encoding)
     centre = centre_claims(encoding, encoding.encoded.matrix[1], imaging)[0].value
     has_passed = first + 4 <= centre <= last - 4 or last - first >= 0.7 * n_lines

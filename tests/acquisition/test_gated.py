@@ -111,3 +111,23 @@ def test_a_segmented_scan_that_is_cut_short_is_not_passed_off_as_whole():
     scan = drawn("segmented", acceleration=1, averages=1, spread=False, order="upwards")
     del scan.messages[len(scan.messages) * 2 // 5 :]
     assert "stopped early" in front_of(scan).said("warning")
+
+
+def test_a_phase_counter_that_stops_at_its_limit_leaves_the_beats_end_to_the_ecg():
+    scan = drawn("segmented", acceleration=1, averages=1, gating="retrospective", segment=8)
+    for one in scan.messages:
+        one.header.idx.phase = min(one.header.idx.phase, 14)
+    assert_right(scan)
+
+
+def test_shots_of_one_image_that_are_taken_again_are_left_out():
+    scan = drawn("single", acceleration=1, averages=1, rows=32, noise=0, order="upwards")
+    shots, scan.messages = [scan.messages[first::4] for first in range(4)], []
+    for beat, (number, gain) in enumerate([(0, 1), (1, 3j), (1, -2), (1, 1), (2, 1), (3, 2j), (3, 1)]):
+        for place, one in enumerate(shots[number]):
+            stamps = {
+                "acquisition_time_stamp": 320 * beat + 2 * place,
+                "physiology_time_stamp": (2 * place, 0, 0),
+            }
+            scan.messages.append(replace(one, header=replace(one.header, **stamps), data=gain * one.data))
+    assert_right(scan)

@@ -109,3 +109,20 @@ def test_an_acceleration_without_gaps_is_doubted():
         .with_encoding(acceleration=2)
         .edited(lambda one: setattr(one.header, "flags", 0))
     ).said("warning")
+
+
+RADIAL = {"rows": 32, "columns": 32, "coils": 4, "frames": 12, "trajectory": "radial", "navigator_lines": 0}
+
+
+def test_unlabelled_echoes_are_named_on_spokes_too():
+    scan = formed(**RADIAL, lines_per_frame=11)
+    front = read(scan, [replace(one, data=gain * one.data) for one in scan.messages() for gain in (1, 0.6j)])
+    assert "unlabelled echoes" in front.said("warning")
+    assert sorted(one.stamp.key.contrast for one in front.frames) == [0] * 12 + [1] * 12
+
+
+def test_a_flagged_readout_after_each_line_leaves_one_image_one_image():
+    messages = list(formed("one-frame=1").messages())[N_NOISE:]
+    probe = replace(messages[24], header=replace(messages[24].header, flags=Flag.NAVIGATION))
+    front = read(clean(), [own for one in messages for own in (one, replace(probe, data=probe.data.copy()))])
+    assert [len(one.frame.imaging) for one in front.frames] == [48]

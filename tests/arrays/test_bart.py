@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from psstream.arrays import cfl
+from psstream.arrays.bart_scan import read_bart_scan
 from psstream.lab import score, with_forms
 from psstream.mrd import read_images, write_scan
 from tests.gadgets.helpers import pixels, small_scan
@@ -143,3 +144,22 @@ def test_a_header_may_be_written_by_hand(tmp_path, encoding):
     np.arange(6, dtype=np.complex64).tofile(tmp_path / "a.cfl")
     (tmp_path / "a.hdr").write_bytes("# Command\r\nones 2\r\n# Dimensions \r\n3\t2 \r\n".encode(encoding))
     assert cfl.read_cfl(tmp_path / "a.cfl").squeeze().tolist() == [[0, 3], [1, 4], [2, 5]]
+
+
+@pytest.mark.parametrize("height", [24, 40])
+def test_a_trajectorys_reach_along_each_axis_sets_the_matrix(tmp_path, height):
+    spokes = np.exp(1j * np.pi * np.arange(41) / 41)[:, None] * (np.arange(80) - 39.5) / 80
+    points = np.stack([40 * spokes.real, height * spokes.imag, 0 * spokes.real], axis=-1)
+    save(tmp_path / "t", points, cfl.PARTITION, cfl.PHASE, cfl.READ)
+    save(
+        tmp_path / "k",
+        np.exp(-400 * np.abs(spokes) ** 2 + 1j) * np.ones((2, 1, 1)),
+        cfl.COIL,
+        cfl.PARTITION,
+        cfl.PHASE,
+    )
+    scan = read_bart_scan(tmp_path / "k.cfl", tmp_path / "t.cfl", None, print)
+    assert scan.header.encodings[0].recon.matrix == (40, height, 1)
+    assert np.abs([one.trajectory for one in scan.messages()]).max(axis=(0, 1)) == pytest.approx(
+        0.49, abs=0.01
+    )
