@@ -10,9 +10,10 @@ import numpy as np
 from psstream.recon.fourier import to_image, to_kspace
 from psstream.recon.frames import Frame, Lines
 
-# The kernel: lines on either side of a gap, and samples on either side of a column.
-_LINES, _SAMPLES = 2, 2
-_FEWEST_TAUGHT, _MOST_TAUGHT = 4, 48
+# Kernels: the lines on either side of a gap, and the fewest rows of examples that teach them without overfit.
+_DEPTHS, _MOST_TAUGHT = ((2, 20), (1, 4)), 48
+# Samples on either side of a column.
+_SAMPLES = 2
 _REGULAR = 0.9
 
 
@@ -70,10 +71,10 @@ class Grappa:
         """Give the rows that a gap is filled from, and its normal equations in their eigenvectors."""
         if (step, gap) not in self._fits:
             self._fits[step, gap], known = None, np.flatnonzero(self._known)
-            for depth in range(_LINES, 0, -1):
+            for depth, fewest in _DEPTHS:
                 offsets = step * np.arange(1 - depth, depth + 1) - gap
                 taught = known[np.isin(known[:, None] + offsets, known).all(axis=1)]
-                if len(taught) >= _FEWEST_TAUGHT:
+                if len(taught) >= fewest:
                     taught = taught[np.argsort(np.abs(taught - len(self._known) // 2))[:_MOST_TAUGHT]]
                     sources = _neighbours(self._examples, taught, offsets)
                     targets = self._examples[taught].swapaxes(1, 2).reshape(len(sources), -1)
