@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from psstream.mrd import Flag
-from psstream.sequence.folder import SequenceFile
-from psstream.sequence.repetition import HZ_PER_TESLA
-from psstream.sequence.writing import Built
+from psstream.sequence.read.lookup import SequenceFile
+from psstream.sequence.write.building import Built
+from psstream.sequence.write.repetition import HZ_PER_TESLA
 
 _N_REPETITIONS, _N_READOUTS, _N_FRAMES_OF_SPOKES = 4, 400, 3
 _NAVIGATOR, _IMAGING = "#d62728", "#1f77b4"
@@ -36,7 +36,7 @@ def _draw_timing(built: Built, file: SequenceFile, readouts: np.ndarray, axes: n
         - repetition.pulse.delay
         - repetition.pulse.center
     )
-    length = len(readouts) * repetition.seconds
+    length = len(readouts) * (repetition.seconds - repetition.gap)
     *gradients, (seconds, field) = built.sequence.waveforms(True, [start + 1e-6, start + length - 1e-6])
     axes[0].plot(1000 * (seconds.real - start), 1e6 * np.abs(field) / HZ_PER_TESLA, color="black")
     for readout in readouts:
