@@ -11,6 +11,7 @@ from random_scans import draw_scan
 
 import psstream
 from psstream.pipeline import GadgetError
+from psstream.recon.threads import limit_blas
 
 # The root mean square error of a series' worst frame, over the body's. The body mirrored is 0.5 out, another
 # series 0.3, and the heart a quarter of a beat late 0.25.
@@ -53,6 +54,7 @@ def outcome_of(scan):
 
 
 if __name__ == "__main__":
+    limit_blas()
     counts = Counter()
     for seed in range(*map(int, sys.argv[1:3] or (0, 1000))):
         outcome, told = outcome_of(draw_scan(seed))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from psstream.acquisition.coverage import is_folded
 from psstream.acquisition.frames import MOST_NAVIGATOR_LINES
 from psstream.gadgets.holding import Holding
 from psstream.gadgets.items import Gathered
@@ -12,7 +13,7 @@ from psstream.recon.frames import Frame
 from psstream.recon.grappa import Grappa, step_of
 
 # Their average in time is the calibration; a bolus has passed by then, and its ghosts have cancelled.
-_FRAMES_TO_LEARN = 32
+_FRAMES_TO_LEARN, _FEWEST_CYCLES = 32, 4
 
 
 class Completer:
@@ -45,6 +46,16 @@ class Completer:
                 "warning",
                 "the frames lie far apart, but too few coils or uneven lines keep them from being unfolded "
                 "one by one, so quick changes of contrast are blurred; acquire every second or third line",
+            )
+        first = held[0].frame
+        is_interleaved = not len(first.reference) and is_folded(
+            first.imaging.rows, self._n_rows, self._n_rows
+        )
+        if self._grappa and is_interleaved and len(held) < _FEWEST_CYCLES * step_of(first.imaging.rows)[0]:
+            yield Notice(
+                "warning",
+                f"{len(held)} frames are too few for their mean to stand in for reference lines, so expect "
+                "ghosts; acquire reference lines",
             )
         for item in held:
             self._holding.release(item.nbytes)

@@ -36,6 +36,8 @@ class Gather(Gadget):
 
     accepts = (Grid, Readout)
     settings = (scan_settings.NAVIGATOR, scan_settings.FRAME, scan_settings.DELAYS)
+    completes = True
+    """Whether frames that lie a beat apart have their skipped lines filled in."""
 
     def __init__(self, scan: Scan) -> None:
         super().__init__(scan)
@@ -141,9 +143,9 @@ class Gather(Gadget):
                 item = Gathered(
                     _stamp(key, event.start), Frame(*(_lines(part, event.start) for part in parts))
                 )
-                if reader.are_frames_alone and key not in self._completers:
+                if reader.are_frames_alone and self.completes and key not in self._completers:
                     self._completers[key] = Completer(self._grids[key].rows.solved, self._holding)
-                yield from self._completers[key].add(item) if reader.are_frames_alone else (item,)
+                yield from self._completers[key].add(item) if key in self._completers else (item,)
             elif isinstance(event, Move):
                 yield from self._release(key)
                 self._count_series()

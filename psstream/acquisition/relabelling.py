@@ -75,7 +75,8 @@ class UserCounters:
         place = (*_labels(readout), is_line)
         first, count = self._seen.get(place, (value, 0))
         # A navigator comes again with each frame, which the user counter may be numbering.
-        may_navigate = not (is_line or is_reference(readout)) or line_of(readout) == self._centre_line
+        is_central = line_of(readout) == self._centre_line and len(self._seen) <= 2 * _FEWEST_LINES
+        may_navigate = is_central or not (is_line or is_reference(readout))
         comes_again = first != value and not (
             may_navigate and count == len(self._counters) == 1 < len(self._seen)
         )

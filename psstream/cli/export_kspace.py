@@ -35,6 +35,7 @@ class _Series:
     """One slice, contrast and set. Its frames wait in `spool`, since the longest sets the array's size."""
 
     spool: IO[bytes]
+    grid: Grid
     starts: list[float] = field(default_factory=list)
     shape: tuple[int, ...] = (0, 0, 0)
 
@@ -65,13 +66,13 @@ def export_kspace(arguments: argparse.Namespace) -> None:
 
     def take(item: Seen) -> None:
         if isinstance(item, Grid):
-            grids.append(item)
+            grids[:] = [item]
         elif isinstance(item, Moved):
             moves[item.key] += 1
         elif isinstance(item, Gathered):
             key = item.stamp.key, moves[item.stamp.key]
             if key not in series:
-                series[key] = _Series(stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
+                series[key] = _Series(stack.enter_context(tempfile.TemporaryFile()), grids[-1])  # noqa: SIM115
             series[key].add(item)
 
     def tell(notice: Notice) -> None:
@@ -87,19 +88,23 @@ def export_kspace(arguments: argparse.Namespace) -> None:
         gather_frames(recording, chain, scan, take, tell)
         if not series:
             raise ValueError(f"{arguments.file} has no frames")
-        grid, paths = grids[0], _paths(output, list(series))
-        trajectories = [_trajectory_path(path) for path in paths if not grid.is_cartesian]
+        paths = _paths(output, list(series))
+        trajectories = [
+            _trajectory_path(path)
+            for path, own in zip(paths, series.values(), strict=True)
+            if not own.grid.is_cartesian
+        ]
         with outputs_for(arguments) as outputs:
             pairs = {path: _Pair(*map(outputs.file, cfl.pair_of(path))) for path in paths + trajectories}
             for path, own in zip(paths, series.values(), strict=True):
-                if grid.is_cartesian:
-                    _write_grid(pairs[path], own, grid)
+                if own.grid.is_cartesian:
+                    _write_grid(pairs[path], own, own.grid)
                 else:
-                    _write_along_trajectory(pairs[path], pairs[_trajectory_path(path)], own, grid)
+                    _write_along_trajectory(pairs[path], pairs[_trajectory_path(path)], own, own.grid)
     for path, own in zip(paths, series.values(), strict=True):
         period_ms = 1000 * frame_seconds(header, own.starts, own.shape[0])
         print(f"{path}: the k-space of {len(own.starts)} frames, {period_ms:.4g} ms apart")
-        if not grid.is_cartesian:
+        if not own.grid.is_cartesian:
             print(f"{_trajectory_path(path)}: its trajectory")
     ours = re.compile(rf"{re.escape(output.stem)}(-({'|'.join(SeriesKey._fields)}|position)\d+)*(-traj)?")
     warn_of_leftovers(

@@ -4,12 +4,17 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 
+from psstream.gadgets.gather import Gather
 from psstream.gadgets.grid import Grid
 from psstream.gadgets.items import Gathered, Moved
 from psstream.mrd import MrdError, Recording
 from psstream.pipeline import Chain, ChainRun, Gadget, GadgetError, Link, NoiseReadout, Notice, Scan
 
 Seen = Grid | NoiseReadout | Gathered | Moved
+
+
+class _AsAcquired(Gather):
+    completes = False
 
 
 def gather_frames(
@@ -37,6 +42,7 @@ def gather_frames(
             on_notice(item)
 
     links = [link for link in chain.links[: names.index("gather") + 1] if link.name not in without]
+    links = [replace(link, gadget=_AsAcquired) if link.gadget is Gather else link for link in links]
     running = ChainRun(replace(chain, links=(*links, Link("frames", Watch))), scan, sink)
     try:
         for message in recording.messages():

@@ -125,7 +125,8 @@ def _read(recording: Recording, chain: Chain, scan: Scan) -> _Seen:
 
 def _note(seen: _Seen, item: Seen) -> None:
     if isinstance(item, Grid):
-        seen.grid = item
+        # A further encoding space brings a grid of its own; the first series' is drawn.
+        seen.grid = seen.grid if seen.frames else item
     elif isinstance(item, NoiseReadout):
         seen.n_noise += 1
     elif isinstance(item, Gathered):

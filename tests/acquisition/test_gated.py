@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import psstream
-from psstream.mrd import Flag, Space
+from psstream.arrays.cfl import read_cfl
+from psstream.cli.main import main
+from psstream.mrd import Flag, Space, write_scan
 from tests.acquisition.drawn import assert_right, draw_scan, drawn, outcome_of
 from tests.acquisition.helpers import read
 
@@ -131,3 +133,10 @@ def test_shots_of_one_image_that_are_taken_again_are_left_out():
             }
             scan.messages.append(replace(one, header=replace(one.header, **stamps), data=gain * one.data))
     assert_right(scan)
+
+
+def test_exported_kspace_has_only_the_lines_that_were_acquired(tmp_path):
+    scan = drawn("one a beat", beats=8, interleaved=True, acceleration=2, reference=None, rows=32)
+    write_scan(tmp_path / "scan.mrd", scan.header, scan.messages)
+    assert main(["export", str(tmp_path / "scan.mrd"), "-o", str(tmp_path / "k.cfl")]) == 0
+    assert np.count_nonzero(read_cfl(tmp_path / "k.cfl").any(axis=(0, 3))) == 8 * 16
