@@ -31,6 +31,7 @@ from psstream.acquisition.navigators import (
 )
 from psstream.acquisition.reading import LineReading, PathReading, Reading
 from psstream.acquisition.readouts import Key, Raw, blankness, is_reference, key_of, line_of, with_line
+from psstream.acquisition.slant import find_slant
 from psstream.acquisition.spokes import SPOKES_TO_SEE, read_bare
 from psstream.acquisition.timing import find_timing
 from psstream.acquisition.trajectories import carry_paths, find_field, find_shape, read_carried
@@ -96,6 +97,9 @@ class Survey:
         check_supported(self._header, encoding)
         if not is_imaging(leading[0]):
             return self._settle_lines(encoding, [channels])
+        if slant := self._correct(find_slant(leading, encoding)):
+            readouts, findings = self._with_usual_channels()[0], findings + slant
+            leading = self._leading([one for one in readouts if is_imaging(one)])[1]
         shape = self._shape(encoding, leading)
         if shape.value != "cartesian":
             if carry_paths(leading) and (
@@ -203,6 +207,8 @@ class Survey:
 
     def _shape(self, encoding: Encoding, leading: Sequence[Raw]) -> Fact:
         is_said_radial = self._stated.angle is not None or self._stated.turns is not None
+        if slant := find_slant(leading, encoding):
+            leading = list(map(slant[0], leading))
         return find_shape(encoding.trajectory, leading, is_said_radial)
 
     def _lacking(self) -> int:

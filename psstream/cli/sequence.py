@@ -88,6 +88,8 @@ def run(arguments: argparse.Namespace) -> int:
     bands = None if arguments.bands is None else parse_bands(arguments.bands)
     if hardware and hardware.bands:
         bands = tuple(sorted({*hardware.bands, *(bands or ())}))
+    elif hardware and bands is None:
+        warn(f"{arguments.hardware.name} lists no acoustic bands, so the default ones apply; give --bands")
     # pypulseq takes seconds to load, which --help and a mistyped option need not wait for.
     from psstream.sequence.write import building, drawing
 

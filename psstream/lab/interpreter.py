@@ -94,7 +94,7 @@ class Interpreter:
         if pulse:
             self._transmit(self._tables.pulses[pulse], gradients)
         if adc:
-            n_samples, dwell, delay, phase = self._tables.adcs[adc]
+            n_samples, dwell, delay, phase = self._tables.adcs[adc][:4]
             start = self.duration + delay + dwell / 2
             tip = len(self.tips) - 1 if self.tips and start - self.tips[-1].seconds < _DECAY_SECONDS else -1
             origin = self._moment - (self.tips[-1].moment if self.tips else 0)

@@ -55,6 +55,8 @@ def lines_file(
     label=None,
     axes="xy",
     last=(),
+    degrees=0,
+    receiver=None,
     **saving,
 ):
     """Gradient echoes with k = 0 between two samples. Each train is the lines after one pulse."""
@@ -63,17 +65,23 @@ def lines_file(
     adc = pp.make_adc(n_samples, dwell=2e-5, delay=read.rise_time)
     pulses = [excitation(offset) for offset in slices]
     to_start, spoiler = lobe(axes[0], -(read.area - read.flat_area) / 2 - before / FOV), lobe("z", 500)
+
+    def turned(*events):
+        return pp.rotate(*events, angle=np.radians(degrees), axis="z", system=SYSTEM) if degrees else events
+
     for number, train in enumerate(trains):
+        if receiver:
+            adc.freq_offset, adc.phase_offset = receiver(train[0])
         for pulse, select, rephase in pulses:
             if label and label(number):
                 sequence.add_block(pp.make_delay(1e-5), *label(number))
             sequence.add_block(pulse, select)
             rephase = lobe("z", rephase.area + kz * (number % 2))
-            sequence.add_block(to_start, lobe(axes[1], train[0] / FOV), rephase)
+            sequence.add_block(*turned(to_start, lobe(axes[1], train[0] / FOV)), rephase)
             for echo, line in enumerate(train):
                 if echo:
                     sequence.add_block(lobe(axes[1], (line - train[echo - 1]) / FOV))
-                sequence.add_block(pp.scale_grad(read, (-1) ** echo), adc)
+                sequence.add_block(*turned(pp.scale_grad(read, (-1) ** echo)), adc)
             sequence.add_block(spoiler)
             for event in last:
                 sequence.add_block(event)

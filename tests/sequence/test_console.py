@@ -7,6 +7,7 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
+import psstream
 from psstream.lab.player import play
 from psstream.mrd import (
     Acquisition,
@@ -63,6 +64,87 @@ def test_a_spot_lies_where_it_is_whichever_axis_is_read(tmp_path, axes):
     found = column * np.array(image.header.read_dir) + row * np.array(image.header.phase_dir)
     np.testing.assert_allclose(found, SPOT_M, atol=1e-6)
     assert (status.description["trajectory"]["value"], status.warnings) == ("cartesian", [])
+
+
+@pytest.mark.parametrize("carried", [False, True])
+@pytest.mark.parametrize("degrees", [1, 30, 45, -70, 160])
+def test_lines_at_a_slant_are_cartesian_and_a_spot_lies_where_it_is(tmp_path, degrees, carried):
+    path = lines_file(tmp_path / "a.seq", ALL_LINES, degrees=degrees)
+    header, stream = scanned(path)
+    if carried:
+        space = Space((SIZE, SIZE, 1), (256, 256, 8))
+        header = ScanHeader(encodings=(Encoding(space, space, {}, "other"),))
+        for number, one in enumerate(stream):
+            one.trajectory = (open_sequence(path).timeline.positions(number)[:, :2] * FOV).astype(np.float32)
+    images = []
+    status = psstream.reconstruct_stream(
+        header, stream, images.append, {"pixels": "float"}, sequence_dir=tmp_path
+    )
+    frame, plane = images[0].data[0, 0], images[0].header
+    weights = frame**2
+    row, column = ((np.indices(frame.shape) - SIZE // 2) * weights).sum((1, 2)) / weights.sum() * FOV / SIZE
+    found = column * np.array(plane.read_dir) + row * np.array(plane.phase_dir)
+    np.testing.assert_allclose(found, SPOT_M, atol=1e-3)
+    assert (frame.shape, status.description["trajectory"]["value"]) == ((SIZE, SIZE), "cartesian")
+    assert not status.warnings
+
+
+@pytest.mark.parametrize(("degrees", "fov"), [(20, (1, 0.75)), (70, (1, 0.75)), (70, (0.75, 1))])
+def test_an_oblong_field_of_view_turns_with_its_lines(tmp_path, degrees, fov):
+    lines = [[line / 0.75] for line in range(-12, 12)]
+    path = lines_file(tmp_path / "a.seq", lines, degrees=degrees, fov=(*np.multiply(fov, FOV), 0.008))
+    assert open_sequence(path).layout.encoding.recon == Space((SIZE, 24, 1), (256, 192, 8))
+
+
+@pytest.mark.parametrize(
+    ("receiver", "named"),
+    [
+        (lambda line: (4000, 0), "4000 Hz"),
+        (lambda line: (0, line * 0.7 % (2 * np.pi)), "phase offsets"),
+        (lambda line: (0, 1), None),
+    ],
+)
+def test_a_field_of_view_that_the_file_shifts_is_named(tmp_path, receiver, named):
+    for old in (False, True):
+        path = lines_file(tmp_path / "a.seq", navigated_lines(12), receiver=receiver, old=old)
+        doubts = open_sequence(path).layout.doubts
+        assert [named in one and "shifts the field of view" in one for one in doubts] == [True] * bool(named)
+
+
+@pytest.mark.parametrize("lost", [[0], [0, 1, 2], [3], [0, 5]])
+@pytest.mark.parametrize("kind", ["lines", "labelled", "arms"])
+def test_readouts_that_are_lost_at_the_start_leave_the_rest_in_place(tmp_path, kind, lost):
+    path, lines = tmp_path / "a.seq", navigated_lines(20)
+    if kind == "arms":
+        spiral_file(path, 20)
+    else:
+        lines_file(
+            path,
+            lines,
+            label=lambda n: [pp.make_label("LIN", "SET", lines[n][0] + 16)] * (kind == "labelled"),
+        )
+    scan = play(path, **SUBJECT)
+    stream = list(scan.messages())
+    whole = [one for n, one in enumerate(read(scan.header, stream, tmp_path)[0]) if n not in lost]
+    got, doubts = read(scan.header, [one for n, one in enumerate(stream) if n not in lost], tmp_path)
+    for one, other in zip(got, whole, strict=True):
+        assert one.header == other.header
+        np.testing.assert_array_equal(one.trajectory, other.trajectory)
+    assert doubts
+    assert all("lost" in one or "missing" in one for one in doubts)
+
+
+def test_a_counter_that_only_starts_late_is_found_out_by_the_samples_or_else_named(tmp_path):
+    for path in (lines_file(tmp_path / "a.seq", navigated_lines(20)), spiral_file(tmp_path / "b.seq", 20)):
+        scan = play(path, **SUBJECT)
+        stream = list(scan.messages())
+        for one in stream:
+            one.header.scan_counter += 1
+        doubts = read(scan.header, stream, tmp_path)[1]
+        if path.stem == "a":
+            assert not doubts
+        else:
+            assert ("it is assumed" in doubts[0], "not lost after all" in doubts[1]) == (True, True)
 
 
 def test_a_beating_heart_is_played_and_read_along_y(tmp_path):

@@ -247,7 +247,7 @@ def test_a_hardware_file_is_read_however_it_was_saved_or_refused_with_the_cause(
         path.write_bytes(text.replace("\n", end).encode(encoding))
         assert read_hardware(path) == expected
     path.write_text("$INCLUDE safety.asc")
-    with pytest.raises(ValueError, match=r"lacks flGSWDTauX\[0\]; put safety.asc"):
+    with pytest.raises(ValueError, match="includes safety.asc, which is missing"):
         read_hardware(path)
     (tmp_path / "safety.asc").write_text(text.replace("flGSWD", "GradPatSup.Phys.PNS.flGSWD"))
     assert read_hardware(path) == expected
@@ -262,6 +262,21 @@ def test_a_hardware_file_is_read_however_it_was_saved_or_refused_with_the_cause(
     for wrong in (tmp_path, tmp_path / "none.asc", Path(np.__file__)):
         with pytest.raises(ValueError, match="cannot be used as a gradient hardware file"):
             read_hardware(wrong)
+
+
+def test_a_hardware_file_never_loses_its_bands_in_silence(tmp_path, capsys):
+    path = Path(hardware_file(tmp_path / "a.asc", 60))
+    lines = path.read_text().splitlines(keepends=True)
+    bands, rest = ("".join(one for one in lines if ("Acoustic" in one) == kind) for kind in (True, False))
+    path.write_text(rest)
+    assert main(["sequence", "-o", str(tmp_path / "a.seq"), *BRIEF, "--hardware", str(path)]) == 0
+    assert "a.asc lists no acoustic bands" in capsys.readouterr().err
+    path.write_text(f"{rest}\n$INCLUDE b.asc")
+    (tmp_path / "b.asc").write_text('$include a.asc\n$include "C:\\config\\the bands.asc"')
+    with pytest.raises(ValueError, match=r"b\.asc includes the bands\.asc, which is missing"):
+        read_hardware(path)
+    (tmp_path / "the bands.asc").write_text(bands)
+    assert read_hardware(path).bands == (Band(540, 640),)
 
 
 def test_the_converters_files_gain_the_hash_once(tmp_path):

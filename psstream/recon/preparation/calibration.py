@@ -186,7 +186,7 @@ def _from_trajectory(
     lines: Lines, extended: ExtendedField, n_virtual: int
 ) -> tuple[ExtendedField, float, np.ndarray, np.ndarray]:
     """Give the extended field that holds all tissue, and the same. One matrix must serve all columns."""
-    images = overview(lines, extended)
+    images, is_alias = overview(lines, extended)
     around = picture = np.linalg.norm(images, axis=0)
     for axis, length in enumerate(extended.matrix):
         picture = np.abs(resize(resample(picture, 2 * picture.shape[axis], axis), length, axis))
@@ -196,7 +196,7 @@ def _from_trajectory(
     )
     images *= _emphasis(around * fine, np.hypot(rows[:, None], columns))
     matrices = compression_matrices(images.reshape(len(images), -1).T[..., None], n_virtual)
-    return holding_tissue(extended, around * fine), fine, picture * fine, matrices
+    return holding_tissue(extended, around * fine, is_alias), fine, picture * fine, matrices
 
 
 def _peak_at_heart(brightness: np.ndarray) -> float:

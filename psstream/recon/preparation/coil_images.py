@@ -17,6 +17,7 @@ from psstream.recon.threads import in_parallel, spans
 
 Areas = Callable[[np.ndarray], np.ndarray]
 """Gives the area that each sample stands for, (...), from positions, (..., 2)."""
+Operator = Callable[[np.ndarray], np.ndarray]
 
 # More would amplify noise where k-space is thinly sampled.
 _ITERATIONS = 4
@@ -30,6 +31,8 @@ _FAINT = 0.035
 _HARMLESS = 0.004
 # At least this share of what is searched is air, and tissue stands out from it by this factor.
 _AIR, _OVER_AIR = 0.25, 2.5
+# Tissue is this many times as bright as the alias that is expected in its place.
+_OVER_ALIAS = 2.0
 # Pixels by which the search blurs an edge.
 _BLURRED_EDGE = 2
 
@@ -41,6 +44,13 @@ def coil_images(
 
     Each sample counts for its area of k-space, which is nearly the solution already.
     """
+    normal, sums = _normal_equations(readouts, compensation_of, shape)
+    return _solved(normal, sums) * np.float32(1 / scale)
+
+
+def _normal_equations(
+    readouts: Sequence[Lines], compensation_of: Areas, shape: tuple[int, int]
+) -> tuple[Operator, np.ndarray]:
     ones = np.ones((readouts[0].data.shape[1], *shape), np.complex64)
     transform, n_at_once = (
         Transform(ones),
@@ -68,12 +78,19 @@ def coil_images(
     def normal(images: np.ndarray) -> np.ndarray:
         return np.concatenate([convolved(images[None, some], maps, phi)[0] for some, maps in groups])
 
-    conjugate_gradients(normal, images := np.zeros_like(residual), residual, _ITERATIONS)
-    return images * np.float32(1 / scale)
+    return normal, residual
 
 
-def overview(lines: Lines, extended: ExtendedField) -> np.ndarray:
-    """Give the coils' images of the picture and all around it, in pixels of twice the size."""
+def _solved(normal: Operator, sums: np.ndarray) -> np.ndarray:
+    conjugate_gradients(normal, images := np.zeros_like(sums), sums, _ITERATIONS)
+    return images
+
+
+def overview(lines: Lines, extended: ExtendedField) -> tuple[np.ndarray, np.ndarray]:
+    """Give the coils' images of the picture and all around it, in pixels of twice the size.
+
+    Also mark the pixels that show only what the sampling would make there of the picture's own tissue.
+    """
     factor = np.clip(extended.crowding, _NARROWEST_SEARCH, _WIDEST_SEARCH) / 2
     height, width = (fast_length(round(factor * length)) for length in extended.matrix)
     positions = positions_of(lines)
@@ -82,15 +99,31 @@ def overview(lines: Lines, extended: ExtendedField) -> np.ndarray:
         raise ValueError("the trajectory never comes near the centre of k-space; check its units")
     # Without a taper, bright fat would ring far out, and pass for tissue there.
     samples = lines.data.swapaxes(0, 1)[:, inside] * np.cos(2 * np.pi * radii_of(positions[inside]))
-    return coil_images(
+    normal, sums = _normal_equations(
         [Lines(samples[None], np.zeros(1, int), 2 * positions[inside][None])],
         lambda doubled: extended.compensation_of(doubled / 2),
         (height, width),
-        4 * extended.scale / extended.amplitude,
     )
+    images = _solved(normal, sums)
+    return images * np.float32(extended.amplitude / (4 * extended.scale)), _aliases(images, normal, extended)
 
 
-def holding_tissue(extended: ExtendedField, brightness: np.ndarray) -> ExtendedField:
+def _aliases(images: np.ndarray, normal: Operator, extended: ExtendedField) -> np.ndarray:
+    """Scan the picture alone once more, by the same readouts, and mark where it shows up outside itself.
+
+    Lines repeat it one field of view away, and a spiral smears it into a ring. No data tell those from tissue.
+    """
+    down, across = (
+        np.abs(np.arange(length) - length // 2) <= side / 4
+        for length, side in zip(images.shape[1:], extended.matrix, strict=True)
+    )
+    inside = down[:, None] & across
+    seen, again = (np.linalg.norm(one, axis=0) for one in (images, _solved(normal, normal(images * inside))))
+    # A fit shares tissue among its copies, so each pass dims them all by the same factor.
+    return ~inside & (seen * again[inside].sum() < _OVER_ALIAS * again * seen[inside].sum())
+
+
+def holding_tissue(extended: ExtendedField, brightness: np.ndarray, is_alias: np.ndarray) -> ExtendedField:
     """Enlarge the field of view until it holds what an `overview` shows, over the heart's brightness.
 
     Each sample holds all tissue that a coil sees. What has no place would streak the heart.
@@ -98,7 +131,7 @@ def holding_tissue(extended: ExtendedField, brightness: np.ndarray) -> ExtendedF
     floor = max(_FAINT * max(1.0, float(brightness.max())), _OVER_AIR * float(np.quantile(brightness, _AIR)))
     # Readouts see a disc. What shows in the corners is tissue from the far side, aliased.
     down, across = (np.linspace(-1, 1, length) for length in brightness.shape)
-    power = np.maximum(brightness - floor, 0) ** 2 * (np.hypot(down[:, None], across) < 1)
+    power = np.maximum(brightness - floor, 0) ** 2 * (np.hypot(down[:, None], across) < 1) * ~is_alias
     allowed, lengths = _HARMLESS**2 * extended.matrix[0] * extended.matrix[1] / 4, []
     for axis, least in enumerate(extended.matrix):
         profile = power.sum(1 - axis)

@@ -11,14 +11,13 @@ from psstream.acquisition.facts import Remark
 from psstream.mrd import Acquisition, AcquisitionHeader, Flag
 from psstream.sequence.read.labelling import Arrival
 from psstream.sequence.read.lookup import SequenceFile
+from psstream.sequence.read.opening import PROVEN, Opening
 from psstream.sequence.read.playlist import Cursor, Playlist
 
 SCANNERS_OWN = Flag.NOISE | Flag.DUMMY | Flag.HP_FEEDBACK | Flag.RT_FEEDBACK | Flag.SURFACE_COIL
 COUNTER_RANGE = 1 << 16
 # The units that time stamps are known to have.
 _TICKS_MS = (2.5, 1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-6)
-# A label, counter or clock is believed once it has changed as it should so often.
-_PROVEN = 12
 _MOST_LOST = 1 << 16
 _MOST_HELD_BYTES = 128 << 20
 
@@ -50,37 +49,43 @@ class Aligner:
     ----------
     seconds
         When each of the file's readouts is played.
-    first
-        The number of the first that comes.
     may_repeat
         Whether readouts beyond the file's last are another run of it, and not an error.
     """
 
-    def __init__(self, file: SequenceFile, seconds: np.ndarray, first: int, may_repeat: bool) -> None:
+    def __init__(self, file: SequenceFile, seconds: np.ndarray, opening: Opening, may_repeat: bool) -> None:
         self._file, self._timeline, self._seconds = file, file.timeline, seconds
         self._lines = file.timeline.labels["LIN"] % COUNTER_RANGE
         self._playlist = Playlist(file.timeline, may_repeat)
-        self._cursor = self._playlist.start(first)
-        self._n_aligned, self._run = first, 0
+        self._cursor = self._playlist.start(opening.first)
+        self._n_aligned, self._run = opening.first, 0
+        self._n_lost_first = opening.n_lost
         self._pieces: list[Arrival] = []
         self._held: list[Arrival] = []
         self._n_held_samples = 0
-        self._counter, self._n_in_step = -1, 0
+        self._counter: int | None = None
+        self._n_in_step = PROVEN * opening.believes_counter
         self._counter_skips = self._has_guessed = False
         self._n_labels_right: int | None = 0
         self._last_line: int | None = None
         self._only_counts = True
-        self._stamps: deque[tuple[int, float]] = deque(maxlen=_PROVEN)
+        self._stamps: deque[tuple[int, float]] = deque(maxlen=PROVEN)
         self._stretch = (0, 0)
 
     @property
     def is_sure(self) -> bool:
         """Whether a lost readout would show, in the scan counter or the labels."""
-        return self._are_labels_right or (self._n_in_step >= _PROVEN and not self._has_guessed)
+        return self._are_labels_right or (self._n_in_step >= PROVEN and not self._has_guessed)
+
+    @property
+    def _if_none_lost(self) -> str:
+        return "; or its first readouts were not lost after all, and all are misplaced" * bool(
+            self._n_lost_first
+        )
 
     @property
     def _are_labels_right(self) -> bool:
-        return (self._n_labels_right or 0) >= _PROVEN
+        return (self._n_labels_right or 0) >= PROVEN
 
     def add(self, arrival: Arrival) -> Iterator[Aligned | Remark]:
         """Take the next readout of the stream."""
@@ -111,7 +116,7 @@ class Aligner:
                 f"the scan ended after {self._n_aligned} readouts, "
                 f"{f'partway through run {cursor.run + 1}, ' * bool(cursor.run)}"
                 f"and {file.name} has {len(file.timeline)}; "
-                "if it was not stopped early, check that this is the file that was played",
+                f"if it was not stopped early, check that this is the file that was played{self._if_none_lost}",
             )
 
     def _release(self, is_last: bool) -> Iterator[Aligned | Remark]:
@@ -126,6 +131,10 @@ class Aligner:
             arrival.acquisition.header,
             arrival.acquisition.data.shape[1],
         )
+        if self._counter is None:
+            self._counter = header.scan_counter - 1
+            for _ in range(self._n_lost_first):
+                self._cursor = playlist.after(self._in_a_run(self._cursor), n_samples)
         gap, self._counter = header.scan_counter - self._counter - 1, header.scan_counter
         if not n_samples or (header.flags & SCANNERS_OWN and not playlist.fits(self._cursor, n_samples)):
             yield Aligned(arrival, None)
@@ -161,7 +170,9 @@ class Aligner:
         timeline, number = self._timeline, self._playlist.number(cursor)
         if number is None:
             why = "" if timeline.is_repeatable else ", but its label ONCE would change a repeat's k-space"
-            raise mismatch(self._file, f"it has {len(timeline)} readouts, and the scan has more{why}")
+            raise mismatch(
+                self._file, f"it has {len(timeline)} readouts, and the scan has more{why}{self._if_none_lost}"
+            )
         if not self._playlist.fits(cursor, n_samples):
             length, came = timeline.n_samples[number], cursor.sample + n_samples
             advice = "; send them as they were measured, with their oversampling" * int(length == 2 * came)
@@ -182,15 +193,14 @@ class Aligner:
         """Step over as much of a gap in the scan counter as was readouts. Waveforms take up numbers too."""
         is_on_time = self._is_on_time(header.acquisition_time_stamp, n_samples)
         self._counter_skips |= bool(is_on_time)
-        is_counted = self._n_in_step >= _PROVEN and (is_on_time is False or not self._counter_skips)
+        is_counted = self._n_in_step >= PROVEN and (is_on_time is False or not self._counter_skips)
         self._has_guessed |= not is_on_time
         if is_on_time or not (is_counted or self._are_labels_right):
             return self._cursor
         piece = max([n_samples, *(one.acquisition.data.shape[1] for one in self._pieces)])
         cursor = found = self._cursor
         for _ in range(gap + 1):
-            if self._playlist.closing_samples(cursor):
-                cursor = self._playlist.decided(cursor, is_last=False)
+            cursor = self._in_a_run(cursor)
             number = self._playlist.number(cursor)
             if number is None:
                 return found if self._are_labels_right else self._cursor
@@ -201,11 +211,15 @@ class Aligner:
             cursor = self._playlist.after(cursor, piece)
         return found
 
+    def _in_a_run(self, cursor: Cursor) -> Cursor:
+        """Take it that more runs follow, where lost readouts span the place at which the last departs."""
+        return self._playlist.decided(cursor, False) if self._playlist.closing_samples(cursor) else cursor
+
     def _is_on_time(self, stamp: int, n_samples: int) -> bool | None:
         """Say whether a stamp fits the readout that is due; None where the file does not fix the timing."""
         cursor, timeline = self._cursor, self._timeline
         number = self._playlist.number(cursor)
-        if number is None or len(self._stamps) < _PROVEN:
+        if number is None or len(self._stamps) < PROVEN:
             return None
         # The pieces of an ADC event are too short for the stamps to count them.
         if self._stretch != (cursor.run, timeline.stretch[number]) or n_samples < timeline.n_samples[number]:

@@ -16,6 +16,7 @@ from psstream.sequence.read.agreement import disagreement, has_echo
 from psstream.sequence.read.alignment import COUNTER_RANGE, Aligned, Aligner, fitting_tick, mismatch
 from psstream.sequence.read.labelling import Arrival, Described, Event, describe, relabelled, segment_gap
 from psstream.sequence.read.lookup import SequenceFile, stated_hash
+from psstream.sequence.read.opening import Opening, opening_remarks, possible_openings
 
 # So many readouts are checked at a time. The first ones wait for it, so that a wrong file makes no image.
 _BATCH, _FIRST_SECONDS, _FEWEST_FIRST = 192, 0.6, 64
@@ -55,6 +56,7 @@ class ByFile:
         space = layout.encoding.recon
         self._extent_m, self._matrix = np.array(space.field_of_view_mm[:2]) / 1000, np.array(space.matrix[:2])
         self._is_cartesian = layout.encoding.trajectory == "cartesian"
+        self._is_turned = bool((layout.axes != np.eye(2)).any())
         self._lines: dict[tuple[int, int, int], np.ndarray] = {}
         self._centre: np.ndarray | None = None
         self._shifts: dict[int, np.ndarray] = {}
@@ -91,16 +93,12 @@ class ByFile:
     def _start(self) -> Iterator[Event]:
         held, self._held = self._held, []
         n_scanners, first = self._find_start(held)
-        # Where the hash is another file's, a longer scan is more likely that file's than a repeat.
-        may_repeat = self._is_proven or not stated_hash(self._header) or self._timeline.labels["ONCE"].any()
-        self._aligner = Aligner(self._file, self._seconds, first, bool(may_repeat))
-        aligned = [event for arrival in held[n_scanners:] for event in self._aligner.add(arrival)]
-        own = [
-            (one.number, one.arrival.acquisition.header)
-            for one in aligned
-            if isinstance(one, Aligned) and one.number is not None and not one.run
-            if self._layout.has_signal[one.number]
-        ]
+        openings = possible_openings(held, n_scanners, first, len(self._timeline), self._header.system_vendor)
+        if len(openings) > 1:
+            merits = [self._merit(held[n_scanners:], opening) for opening in openings]
+            openings = [one for one, merit in zip(openings, merits, strict=True) if merit == max(merits)]
+        self._aligner, aligned = self._aligned(held[n_scanners:], openings[0])
+        own = [(number, one.header) for number, one in self._of_first_run(aligned)]
         self._own_frames = self._layout.frames is None and _counts_frames([header for _, header in own])
         slices = self._header.encodings[0].limits.get("slice")
         self._has_own_places = len({header.position for _, header in own}) > 1 or bool(
@@ -113,8 +111,38 @@ class ByFile:
             np.array([number for number, _ in own], int), [header.acquisition_time_stamp for _, header in own]
         )
         yield from (Remark("warning", doubt) for doubt in self._layout.doubts)
+        yield from opening_remarks(openings, self._file.name)
         yield from held[:n_scanners]
         yield from events
+
+    def _aligned(self, held: Sequence[Arrival], opening: Opening) -> tuple[Aligner, list[Aligned | Remark]]:
+        # Where the hash is another file's, a longer scan is more likely that file's than a repeat.
+        may_repeat = self._is_proven or not stated_hash(self._header) or self._timeline.labels["ONCE"].any()
+        aligner = Aligner(self._file, self._seconds, opening, bool(may_repeat))
+        return aligner, [event for arrival in held for event in aligner.add(arrival)]
+
+    def _of_first_run(self, aligned: Iterable[Aligned | Remark]) -> list[tuple[int, Acquisition]]:
+        return [
+            (one.number, one.arrival.acquisition)
+            for one in aligned
+            if isinstance(one, Aligned) and one.number is not None and not one.run
+            if self._layout.has_signal[one.number]
+        ]
+
+    def _merit(self, held: Sequence[Arrival], opening: Opening) -> tuple[bool, ...]:
+        """Say whether samples, line labels and time stamps agree with the file, if the scan opened so."""
+        try:
+            own = self._of_first_run(self._aligned(held, opening)[1])
+            self._check([self._to_check(number, one.data) for number, one in own])
+        except ValueError:
+            return ()
+        numbers, headers = np.array([number for number, _ in own], int), [one.header for _, one in own]
+        labels = self._timeline.labels["LIN"][numbers] % COUNTER_RANGE
+        return (
+            bool(own),
+            labels.tolist() == [header.idx.kspace_encode_step_1 for header in headers],
+            self._tick(numbers, [header.acquisition_time_stamp for header in headers], 0)[0] is not None,
+        )
 
     def _find_start(self, held: Sequence[Arrival]) -> tuple[int, int]:
         """Count the scanner's own readouts ahead of the file's, and give the number of the file's first.
@@ -168,11 +196,13 @@ class ByFile:
             text = f"the time stamps do not follow the timing of {self._file.name}"
             yield Remark("warning", f"{text}; check that it is the file that was played")
 
-    def _tick(self, numbers: np.ndarray, stamps: list[int]) -> tuple[float | None, bool]:
+    def _tick(
+        self, numbers: np.ndarray, stamps: list[int], slack: float = _CLOCK_SLACK
+    ) -> tuple[float | None, bool]:
         """Give the stamps' unit if they follow the file, and say whether they are at odds with it."""
         if len(numbers) < _FEWEST_TIMED or stamps[-1] - stamps[0] < _FEWEST_TIMED:
             return None, False
-        tick = fitting_tick(stamps, self._seconds[numbers], _CLOCK_SLACK)
+        tick = fitting_tick(stamps, self._seconds[numbers], slack)
         return tick, tick is None
 
     def _evidence(self) -> Iterator[str]:
@@ -181,8 +211,9 @@ class ByFile:
             np.count_nonzero(layout.flags & one) for one in (Flag.NOISE, Flag.NAVIGATION)
         )
         yield f"of its {len(self._timeline)} readouts, {n_noise} are noise and {n_navigators} navigators"
-        if layout.is_along_y:
-            yield "its lines are read along y, so the image's columns run along y and its rows along x"
+        if self._is_turned:
+            degrees = np.degrees(np.arctan2(*layout.axes[0, ::-1]))
+            yield f"the image's read direction lies {degrees:.4g}° from x, to follow its lines"
         if len(layout.slice_m) > 1:
             yield f"its {len(layout.slice_m)} slices span {1000 * np.ptp(layout.slice_m):.4g} mm"
         if self._gap:
@@ -216,8 +247,7 @@ class ByFile:
             fields |= {"discard_pre": old.header.discard_post, "discard_post": old.header.discard_pre}
             arrival = Arrival(Acquisition(old.header, old.data[:, ::-1].copy()), arrival.arrived)
         if not (self._has_agreed and self._is_proven and self._aligner and self._aligner.is_sure):
-            # A copy, since later gadgets may change the samples in place.
-            self._batch.append((number, np.array(arrival.acquisition.data, np.complex64), path))
+            self._batch.append(self._to_check(number, old.data))
             self._n_bytes += old.data.nbytes
         if self._is_cartesian:
             return relabelled(arrival, flags & ~Flag.REVERSE, counters, **fields)
@@ -242,8 +272,9 @@ class ByFile:
     def _plane(self, sent: AcquisitionHeader, number: int) -> dict[str, Any]:
         """Give the fields that place a readout, where the console's are not the file's."""
         layout, fields = self._layout, {}
-        if layout.is_along_y:
-            fields = {"read_dir": sent.phase_dir, "phase_dir": sent.read_dir}
+        if self._is_turned:
+            read, phase = (layout.axes @ (sent.read_dir, sent.phase_dir)).tolist()
+            fields = {"read_dir": tuple(read), "phase_dir": tuple(phase)}
         index = int(layout.slices[number])
         if self._has_own_places or not layout.slice_m.any():
             return fields
@@ -258,21 +289,29 @@ class ByFile:
         """Give a readout's path (sample, 2) in cycles over the field of view, a reversed line turned back."""
         layout = self._layout
         if not self._is_cartesian:
-            return self._timeline.positions(number)[:, :2] * self._extent_m
+            return self._timeline.positions(number)[:, :2] @ layout.axes.T * self._extent_m
         key = (layout.lines[number], layout.centres[number], self._timeline.n_samples[number])
         if key not in self._lines:
-            path = self._timeline.positions(number)[:, [1, 0] if layout.is_along_y else [0, 1]]
+            path = self._timeline.positions(number)[:, :2] @ layout.axes.T
             self._lines[key] = (path[::-1] if layout.flags[number] & Flag.REVERSE else path) * self._extent_m
         return self._lines[key]
 
+    def _to_check(self, number: int, data: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
+        step = -1 if self._layout.flags[number] & Flag.REVERSE else 1
+        # A copy, since later gadgets may change the samples in place.
+        return number, np.array(data[:, ::step], np.complex64), self._path(number)
+
     def _check_batch(self) -> None:
+        batch, self._batch, self._n_bytes = self._batch, [], 0
+        self._check(batch)
+
+    def _check(self, batch: Sequence[tuple[int, np.ndarray, np.ndarray]]) -> None:
         layout, sets = self._layout, self._timeline.labels["SET"]
         images: dict[tuple[int, ...], list[tuple[int, np.ndarray, np.ndarray]]] = {}
-        for entry in self._batch:
+        for entry in batch:
             number, data, _ = entry
             key = (layout.slices[number], layout.contrasts[number], sets[number], *data.shape)
             images.setdefault(key, []).append(entry)
-        self._batch, self._n_bytes = [], 0
         if images:
             numbers, samples, paths = zip(*max(images.values(), key=len), strict=True)
             if why := disagreement(samples, paths, layout.flags[list(numbers)] & Flag.NAVIGATION != 0):

@@ -35,8 +35,9 @@ class Layout:
     lines, centres
         The line, and the sample at k = 0 once a reversed readout is turned back. Off a grid, lines are the
         file's labels, and a centre is the landmark nearest to k = 0.
-    is_along_y
-        The lines are read along y. The image's columns then run along the file's y, and its rows along x.
+    axes
+        The directions (2, 2), in the file's x and y, in which the image's columns and rows are counted.
+        They follow parallel lines, whichever way those run.
     slice_m
         Where each slice lies along the file's z.
     phases
@@ -53,7 +54,7 @@ class Layout:
     flags: np.ndarray
     lines: np.ndarray
     centres: np.ndarray
-    is_along_y: bool
+    axes: np.ndarray
     slices: np.ndarray
     slice_m: np.ndarray
     contrasts: np.ndarray
@@ -87,14 +88,16 @@ def lay_out(timeline: Timeline) -> Layout:
         (stated * 2)[:2],
         _thickness(timeline, own, sum(stated[2:]), float(np.ptp(places[firsts]))),
     )
-    is_along_y = bool(np.ptp(timeline.landmarks[own, :, 0], axis=1).max() < SAME_PATH_PER_M)
-    order = slice(None, None, -1 if is_along_y else 1)
-    marks = timeline.landmarks[own, :, :2][..., order]
-    if grid := _on_grid(marks, timeline.landmark_samples[own], extent[order], depth):
+    marks = timeline.landmarks[own, :, :2]
+    axes, order = _axes_along(marks)
+    if (axes != np.eye(2)).any() and extent:
+        extent = extent[_order_of_extent(marks @ axes[order][1], extent, order)][order]
+    if grid := _on_grid(marks @ axes[order].T, timeline.landmark_samples[own], extent[order], depth):
+        axes = axes[order]
         encoding, lines[own], centres[own], is_reversed = grid
         flags[own[is_reversed]] |= Flag.REVERSE
     else:
-        encoding, lines[own], centres[own] = _off_grid(timeline, own, extent, depth)
+        encoding, lines[own], centres[own] = _off_grid(timeline, own, axes, extent, depth)
     if max(encoding.encoded.matrix) > _LARGEST_MATRIX:
         raise ValueError(
             f"its matrix of {max(encoding.encoded.matrix)} is over the limit of {_LARGEST_MATRIX}"
@@ -115,7 +118,7 @@ def lay_out(timeline: Timeline) -> Layout:
         flags,
         lines,
         centres,
-        is_along_y and bool(grid),
+        axes,
         slices,
         places[firsts],
         contrasts,
@@ -125,6 +128,28 @@ def lay_out(timeline: Timeline) -> Layout:
         round(1000 * repetition * len(excited) / len(own), 6),
         (*no_extent, *doubts_about(timeline, all_series)),
     )
+
+
+def _axes_along(marks: np.ndarray) -> tuple[np.ndarray, slice]:
+    """Turn x and y by up to 45° so that one follows parallel lines, and give the order that puts it first."""
+    chords = (marks[:, -1] - marks[:, 0]) @ np.array([1, 1j])
+    # The fourth power is the same for lines along either axis, in either direction.
+    for angle in (0.0, float(np.angle((chords**4).sum())) / 4):
+        axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        is_across = np.ptp(marks @ axes.T, axis=1).max(axis=0) < SAME_PATH_PER_M
+        if is_across.any():
+            return axes, slice(None, None, -1 if is_across[0] else 1)
+    return np.eye(2), slice(None)
+
+
+def _order_of_extent(across: np.ndarray, extent: list[float], usual: slice) -> slice:
+    """Put last the side of `FOV` whose grid the lines lie on, since it may be stated before their turn."""
+    distances = across[:, 0] - across[0, 0]
+    for order in (usual, slice(None, None, -(usual.step or 1))):
+        steps = distances * extent[order][1]
+        if np.abs(steps - steps.round()).max() <= _ON_GRID and np.gcd.reduce(steps.round().astype(int)) == 1:
+            return order
+    return usual
 
 
 def _usual_step(seconds: np.ndarray) -> float:
@@ -230,12 +255,12 @@ def _line_spacing(ky: np.ndarray, height: float | None) -> float | None:
 
 
 def _off_grid(
-    timeline: Timeline, own: np.ndarray, stated: list[float], depth: float
+    timeline: Timeline, own: np.ndarray, axes: np.ndarray, stated: list[float], depth: float
 ) -> tuple[Encoding, np.ndarray, np.ndarray]:
     """Give encoding, the file's line labels, and centres."""
-    marks = timeline.landmarks[own, :, :2]
+    marks = timeline.landmarks[own, :, :2] @ axes.T
     some = own[:: math.ceil(len(own) / _MOST_PATHS_MEASURED)]
-    paths = [timeline.positions(readout)[:, :2] for readout in some.tolist()]
+    paths = [timeline.positions(readout)[:, :2] @ axes.T for readout in some.tolist()]
     step = max(float(np.linalg.norm(np.diff(path, axis=0), axis=1).max()) for path in paths)
     width, height = stated or [1 / step, 1 / step]
     points = np.concatenate([*paths, marks.reshape(-1, 2)])

@@ -78,12 +78,17 @@ class Pulse(NamedTuple):
 
 
 class Adc(NamedTuple):
-    """A readout's timing in seconds, and the receiver's phase."""
+    """A readout's timing in seconds, and the receiver's phase and frequency.
+
+    `is_modulated` says that the receiver also has a shape of phase, or a frequency in ppm.
+    """
 
     n_samples: int
     dwell: float
     delay: float
     phase: float
+    hertz: float = 0.0
+    is_modulated: bool = False
 
     @property
     def seconds(self) -> np.ndarray:
@@ -321,7 +326,8 @@ def _adcs(text: str, is_new: bool) -> dict[int, Adc]:
     for number, n_samples, dwell, delay, *rest in map(_numbers, _rows(text)):
         if not (1 <= n_samples <= _MOST_ADC_SAMPLES and dwell > 0):
             raise ValueError(f"ADC event {number:g} has {n_samples:g} samples of {dwell:g} ns")
-        adcs[int(number)] = Adc(int(n_samples), dwell * 1e-9, delay * 1e-6, rest[3 if is_new else 1])
+        ppm, _, hertz, phase, *shape = rest if is_new else (0, 0, *rest[:2])
+        adcs[int(number)] = Adc(int(n_samples), dwell * 1e-9, delay * 1e-6, phase, hertz, any((ppm, *shape)))
     return adcs
 
 

@@ -1,6 +1,7 @@
 """Refuses, by name, a file whose scan would be reconstructed wrongly, and warns of one that may be."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -16,6 +17,8 @@ _MOST_CYCLES_IN_SLICE = 1.0
 # a good image all the same; a whole k-space in one shot does not.
 _LONGEST_TRAIN = 9
 _MOST_SAMPLES_TRACED = 1 << 20
+# Radians across k-space, which move the image by a quarter of a pixel.
+_HARMLESS_SWEEP = np.pi / 2
 
 
 def check_supported(timeline: Timeline, own: np.ndarray) -> None:
@@ -48,15 +51,35 @@ def doubts_about(timeline: Timeline, all_series: Sequence[np.ndarray]) -> Iterat
             f"the file's label {names[0]} sets the console's placing aside, "
             "so the images may not lie where their headers say"
         )
-    for series in all_series:
-        phases = timeline.pulses.phase[timeline.pulse[series]], timeline.phase[series]
-        pulses_vary, receiver_varies = (abs(np.exp(1j * phase).mean()) < 0.9 for phase in phases)
-        if pulses_vary and not receiver_varies:
-            yield (
-                "the phase of the file's pulses changes and the receiver's does not, which shifts or ghosts "
-                "the image; give each ADC event its pulse's phase"
-            )
-            break
+    yield from islice(filter(None, (_receivers_departure(timeline, series) for series in all_series)), 1)
+
+
+def _receivers_departure(timeline: Timeline, series: np.ndarray) -> str | None:
+    """Say how the receiver departs from the pulses. Its phase 2π·k·d moves the field of view by d."""
+    pulses, receiver = timeline.pulses.phase[timeline.pulse[series]], timeline.phase[series]
+    if _varies(pulses) and not _varies(receiver):
+        return (
+            "the phase of the file's pulses changes and the receiver's does not, which shifts or ghosts "
+            "the image; give each ADC event its pulse's phase"
+        )
+    hertz = timeline.hertz[series]
+    sweeps = 2 * np.pi * np.abs(hertz) * timeline.dwell[series] * timeline.n_samples[series]
+    causes = {
+        f"a frequency offset of up to {np.abs(hertz).max():.0f} Hz": sweeps.max() > _HARMLESS_SWEEP,
+        "a shape of phase or a frequency in ppm": timeline.is_modulated[series].any(),
+        "phase offsets that depart from their pulses'": _varies(receiver - pulses),
+    }
+    if not any(causes.values()):
+        return None
+    return (
+        f"the file's ADC events have {' and '.join(cause for cause, holds in causes.items() if holds)}, "
+        "as when a file shifts the field of view; the images' position leaves that shift out, "
+        "so move the field of view at the console instead"
+    )
+
+
+def _varies(phases: np.ndarray) -> bool:
+    return bool(abs(np.exp(1j * phases).mean()) < np.sinc(_HARMLESS_SWEEP / (2 * np.pi)))
 
 
 def _train_length(timeline: Timeline, shot: np.ndarray) -> int:

@@ -56,6 +56,8 @@ class Timeline:
     ----------
     seconds, dwell, phase, n_samples
         The middle of the first sample, the time from one to the next, and the receiver's phase.
+    hertz, is_modulated
+        The receiver's frequency, and whether it has a shape of phase or a frequency in ppm.
     pulse
         The index of the pulse whose signal is read; -1 where there is none, as for noise.
     landmarks
@@ -88,7 +90,8 @@ class Timeline:
         if not len(self._blocks):
             raise ValueError("it has no readouts")
         self._adcs = [tables.adcs[number] for number in tables.blocks[self._blocks, 4].tolist()]
-        n_samples, self.dwell, delay, self.phase = np.array(self._adcs).T
+        n_samples, self.dwell, delay, self.phase, self.hertz, is_modulated = np.array(self._adcs).T
+        self.is_modulated = is_modulated != 0
         self.n_samples = n_samples.astype(int)
         self.seconds = self._starts[self._blocks] + delay + self.dwell / 2
         self.pulse = self.pulses.seconds.searchsorted(self.seconds) - 1

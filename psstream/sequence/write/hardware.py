@@ -6,15 +6,16 @@ pypulseq's reader fails on a byte-order mark, on any text that is not UTF-8 and 
 import codecs
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
 from psstream.sequence.write.acoustics import Band
 
-_MOST_BYTES = 16 << 20
+_MOST_BYTES, _MOST_FILES = 16 << 20, 32
 _ASSIGNMENT = re.compile(r"^[ \t]*([\w.\[\]]+)[ \t]*=[ \t]*([^\s#/]*)", re.MULTILINE)
-_INCLUDE = re.compile(r'^[ \t]*\$include[ \t]+"?([^\s"]+)', re.MULTILINE | re.IGNORECASE)
+_INCLUDE = re.compile(r'^[ \t]*\$include[ \t]+(?:"([^"\n]+)"|([^\s"]+))', re.MULTILINE | re.IGNORECASE)
 _COIL = "asGPAParameters[0].sGCParameters."
 _MODEL = ("GradPatSup.Phys.PNS.", "")
 _RESONANCES = (_COIL + "aflAcousticResonance", "aflGCAcousticResonance")
@@ -31,19 +32,29 @@ class Hardware:
 def read_hardware(path: Path) -> Hardware:
     """Read a file such as MP_GPA_….asc, with those that it includes from its own folder."""
     try:
-        text = _text(path)
-        included = [path.with_name(re.split(r"[\\/]", name)[-1]) for name in _INCLUDE.findall(text)]
-        text = "\n".join([*(_text(other) for other in included if other.is_file()), text])
-        absent = ", ".join(other.name for other in included if not other.is_file())
-        values = dict(_ASSIGNMENT.findall(text))
+        values = dict(_ASSIGNMENT.findall("\n".join(_with_included(path, set()))))
         try:
             return Hardware(tuple(_coil(values, axis) for axis in "XYZ"), _bands(values))
         except KeyError as error:
-            hint = f"; put {absent}, which it includes, beside it" if absent else ""
-            raise ValueError(f"it lacks {error.args[0]}{hint}") from None
+            raise ValueError(f"it lacks {error.args[0]}") from None
     except (OSError, ValueError) as error:
         why = error.strerror if isinstance(error, OSError) else error
         raise ValueError(f"{path} cannot be used as a gradient hardware file (MP_GPA_….asc): {why}") from None
+
+
+def _with_included(path: Path, seen: set[str]) -> Iterator[str]:
+    """Yield a file's text after that of all that it includes. Any of them may hold a limit."""
+    seen.add(path.name)
+    if len(seen) > _MOST_FILES:
+        raise ValueError(f"it includes over {_MOST_FILES} files")
+    text = _text(path)
+    for quoted, bare in _INCLUDE.findall(text):
+        other = path.parent / re.split(r"[\\/]", quoted or bare)[-1]
+        if not other.is_file():
+            raise ValueError(f"{path.name} includes {other.name}, which is missing; put it beside it")
+        if other.name not in seen:
+            yield from _with_included(other, seen)
+    yield text
 
 
 def _text(path: Path) -> str:
