@@ -114,7 +114,7 @@ class Gather(Gadget):
             is_apart(encoding.calibration_mode),
             any(kind in STREAMED_OUTPUTS for kind in self._outputs),
             "live" in self._outputs,
-            bool(grid.found_tick_ms or grid.stated.tick),
+            grid.found_tick_ms or grid.stated.tick,
             self._references.setdefault((key.slice, grid.space), {}),
         )
         reader = self._readers[key] = SeriesReader(context, self._holding)

@@ -97,7 +97,7 @@ def without_retakes(readouts: Sequence[Placed]) -> list[Placed]:
     return [one for shot, keep in zip(shots, is_kept, strict=True) if keep for one in shot]
 
 
-def bin_readouts(readouts: Sequence[Placed]) -> tuple[list[Bin], Fact | None]:
+def bin_readouts(readouts: Sequence[Placed], tick_ms: float | None) -> tuple[list[Bin], Fact | None]:
     """Sort a whole series' imaging readouts into frames, and say how if they are a heartbeat's phases."""
     shots = shots_of(readouts)
     segmented = is_segmented(shots)
@@ -105,6 +105,9 @@ def bin_readouts(readouts: Sequence[Placed]) -> tuple[list[Bin], Fact | None]:
         frames = [without_retakes(frame) for frame in _grouped(readouts, counters_of)]
         return [Bin(frame, frame[0].seconds, _phase(frame[0])) for frame in frames], None
     since, spans, beats, source = _times(readouts, shots)
+    if spans and not has_ecg(readouts) and not (tick_ms and tick_ms < 1000 * SHORTEST_BEAT):
+        # Such stamps cannot show a wait for the trigger, so the phases are taken to fill the beat.
+        beats, source = tuple(spans[id(shot[0])] for shot in shots), ("assumed", "counting readouts")
     # A repetition that has all lines is a cine of its own; other counts of repetitions are of shots.
     passes = _grouped(readouts, lambda one: one.header.idx.repetition)
     is_shots_own = all(len({one.header.idx.repetition for one in shot}) == 1 for shot in shots)

@@ -65,8 +65,8 @@ class Context:
         The header's factor, and whether it says that the reference lines are a scan of their own.
     streamed, live
         Images are awaited during the scan; each frame is, as it is acquired.
-    has_stamps
-        The time stamps are of use, so that waits between frames show.
+    tick_ms
+        The unit of the time stamps; None if they are of no use, so that no wait shows.
     references
         The reference lines of each series of the slice, by row. The first serve any series that lacks them.
     """
@@ -77,7 +77,7 @@ class Context:
     apart: bool = False
     streamed: bool = True
     live: bool = True
-    has_stamps: bool = True
+    tick_ms: float | None = None
     references: dict[Key, dict[int, Placed]] = field(default_factory=dict)
 
     @property
@@ -274,7 +274,7 @@ def _unflagged(
 
 def _are_unlike(frames: Sequence[Sequence[Placed]], context: Context) -> bool:
     """Say whether frames lie far apart. Where no stamps tell, any that the coils can unfold are taken to."""
-    if context.has_stamps:
+    if context.tick_ms:
         return steady_step([frame[0].seconds for frame in frames]) > LONGEST_FRAME
     is_repeated = frames[0][0].header.idx.phase == frames[1][0].header.idx.phase
     return is_repeated and 1 < context.acceleration <= _UNFOLDABLE

@@ -303,7 +303,7 @@ class _Binner(Framer):
         reference = list({one.row: one for one in held if is_reference(one) and not embedded}.values())
         if not (imaging := [one for one in held if embedded or not is_reference(one)]):
             return
-        bins, fact = bin_readouts(imaging)
+        bins, fact = bin_readouts(imaging, self._context.tick_ms)
         yield from [fact] if fact else ()
         used = {id(one) for own in bins for one in own.readouts}
         yield from (
