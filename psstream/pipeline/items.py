@@ -98,6 +98,8 @@ class Stamp:
     beats
         For a phase of a gated scan, the lengths in seconds of the beats that it was gathered from. Its
         `seconds` then count from the trigger.
+    is_sound
+        False if the receiver was at fault. Its images are then not trusted, however well they fit.
     """
 
     key: SeriesKey
@@ -107,6 +109,7 @@ class Stamp:
     seconds: float
     arrived: float
     beats: tuple[float, ...] = ()
+    is_sound: bool = True
 
 
 @dataclass(slots=True)
