@@ -247,7 +247,7 @@ def test_a_hardware_file_is_read_however_it_was_saved_or_refused_with_the_cause(
         path.write_bytes(text.replace("\n", end).encode(encoding))
         assert read_hardware(path) == expected
     path.write_text("$INCLUDE safety.asc")
-    with pytest.raises(ValueError, match="includes safety.asc, which is missing"):
+    with pytest.raises(ValueError, match=r"includes safety\.asc, which is missing"):
         read_hardware(path)
     (tmp_path / "safety.asc").write_text(text.replace("flGSWD", "GradPatSup.Phys.PNS.flGSWD"))
     assert read_hardware(path) == expected

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from psstream.recon.encoding.conjugate_gradients import conjugate_gradients
 from psstream.recon.encoding.extended_field import ExtendedField, fast_length, radii_of
@@ -111,7 +112,7 @@ def overview(lines: Lines, extended: ExtendedField) -> tuple[np.ndarray, np.ndar
 def _aliases(images: np.ndarray, normal: Operator, extended: ExtendedField) -> np.ndarray:
     """Scan the picture alone once more, by the same readouts, and mark where it shows up outside itself.
 
-    Lines repeat it one field of view away, and a spiral smears it into a ring. No data tell those from tissue.
+    Lines repeat it a field of view away, and a spiral smears it into a ring. No data tell those from tissue.
     """
     down, across = (
         np.abs(np.arange(length) - length // 2) <= side / 4
@@ -120,7 +121,10 @@ def _aliases(images: np.ndarray, normal: Operator, extended: ExtendedField) -> n
     inside = down[:, None] & across
     seen, again = (np.linalg.norm(one, axis=0) for one in (images, _solved(normal, normal(images * inside))))
     # A fit shares tissue among its copies, so each pass dims them all by the same factor.
-    return ~inside & (seen * again[inside].sum() < _OVER_ALIAS * again * seen[inside].sum())
+    dimmed, undimmed = again[inside].sum(), seen[inside].sum()
+    # An alias's fringes need not fall on the very same pixels.
+    expected = maximum_filter(again * ~inside, 3)
+    return ~inside & (seen * dimmed < _OVER_ALIAS * expected * undimmed)
 
 
 def holding_tissue(extended: ExtendedField, brightness: np.ndarray, is_alias: np.ndarray) -> ExtendedField:

@@ -116,7 +116,8 @@ class Aligner:
                 f"the scan ended after {self._n_aligned} readouts, "
                 f"{f'partway through run {cursor.run + 1}, ' * bool(cursor.run)}"
                 f"and {file.name} has {len(file.timeline)}; "
-                f"if it was not stopped early, check that this is the file that was played{self._if_none_lost}",
+                "if it was not stopped early, check that this is the file that was played"
+                + self._if_none_lost,
             )
 
     def _release(self, is_last: bool) -> Iterator[Aligned | Remark]:
