@@ -12,8 +12,9 @@ SIZE = 64
 BODY, ARM = [(0, 0, 24, 0.4), (5, -4, 7, 0.6)], [(42, 0, 6, 0.3)]
 
 
-def lattice(degrees):
+def lattice(degrees, jitter=0.0):
     k = np.arange(-SIZE, SIZE) / 2 + 1j * np.arange(-SIZE // 2, SIZE // 2)[:, None]
+    k += 1j * np.random.default_rng(0).uniform(-jitter, jitter, (SIZE, 1))
     return k / SIZE * np.exp(1j * np.radians(degrees))
 
 
@@ -40,7 +41,16 @@ def searched(k, discs):
 
 
 @pytest.mark.parametrize(
-    "k", [*map(lattice, (0, 10, 45)), spiral(1, 32), spiral(8, 4), spokes(21), spokes(100)]
+    "k",
+    [
+        *map(lattice, (0, 10, 45)),
+        lattice(0, 0.4),
+        spiral(1, 32),
+        spiral(1, 40),
+        spiral(8, 4),
+        spokes(21),
+        spokes(100),
+    ],
 )
 def test_what_the_sampling_repeats_is_no_tissue(k):
     assert searched(k, BODY) == (SIZE, SIZE)

@@ -110,7 +110,7 @@ def overview(lines: Lines, extended: ExtendedField) -> tuple[np.ndarray, np.ndar
 
 
 def _aliases(images: np.ndarray, normal: Operator, extended: ExtendedField) -> np.ndarray:
-    """Scan the picture alone once more, by the same readouts, and mark where it shows up outside itself.
+    """Fit the picture alone, scan that by the same readouts, and mark where it shows up outside itself.
 
     Lines repeat it a field of view away, and a spiral smears it into a ring. No data tell those from tissue.
     """
@@ -119,12 +119,11 @@ def _aliases(images: np.ndarray, normal: Operator, extended: ExtendedField) -> n
         for length, side in zip(images.shape[1:], extended.matrix, strict=True)
     )
     inside = down[:, None] & across
-    seen, again = (np.linalg.norm(one, axis=0) for one in (images, _solved(normal, normal(images * inside))))
-    # A fit shares tissue among its copies, so each pass dims them all by the same factor.
-    dimmed, undimmed = again[inside].sum(), seen[inside].sum()
+    picture = _solved(lambda within: normal(within) * inside, normal(images) * inside)
+    seen, again = (np.linalg.norm(one, axis=0) for one in (images, _solved(normal, normal(picture))))
     # An alias's fringes need not fall on the very same pixels.
     expected = maximum_filter(again * ~inside, 3)
-    return ~inside & (seen * dimmed < _OVER_ALIAS * expected * undimmed)
+    return ~inside & (seen < _OVER_ALIAS * expected)
 
 
 def holding_tissue(extended: ExtendedField, brightness: np.ndarray, is_alias: np.ndarray) -> ExtendedField:
