@@ -78,7 +78,7 @@ class UserCounters:
         is_central = line_of(readout) == self._centre_line and len(self._seen) <= 2 * _FEWEST_LINES
         may_navigate = is_central or not (is_line or is_reference(readout))
         comes_again = first != value and not (
-            may_navigate and count == len(self._counters) == 1 < len(self._seen)
+            may_navigate and self._values and count == len(self._counters) == 1 < len(self._seen)
         )
         has_changed = is_line and self._values.setdefault(value, len(self._values)) > 0
         if comes_again or (has_changed and counters in list(self._counters)[:-1]):
