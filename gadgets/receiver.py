@@ -11,6 +11,8 @@ from psstream.recon.preparation.channel_watch import ChannelWatch
 # A shorter fault costs only its own frames. In this time, magnetisation that recovers changes by more than
 # this share. In twice the time it has left its null, even in a noisy scan.
 _PATIENCE_SECONDS, _STEADY = 0.5, 0.12
+# Frames a beat apart differ by themselves, so a fault must also outlast several of them.
+_FEWEST_FRAMES = 6
 # The scan's other warnings must still find room.
 _MOST_OF_A_KIND = 4
 _MARKED = "are marked as not trusted; check the coils and their plugs"
@@ -64,7 +66,10 @@ class Receiver:
             self._faults[channel] = onset, gain, is_shared or not (watch.kept & ~watch.faulty).any()
         patience = _PATIENCE_SECONDS * (1 + watch.is_dark)
         if lasting := [
-            n for n, fault in self._faults.items() if abs(stamp.seconds - fault[0].seconds) >= patience
+            n
+            for n, fault in self._faults.items()
+            if abs(stamp.seconds - fault[0].seconds) >= patience
+            and stamp.index - fault[0].index >= _FEWEST_FRAMES
         ]:
             yield from self.finish() if watch.is_dark else self._settle(lasting)
 
