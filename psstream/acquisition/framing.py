@@ -303,8 +303,12 @@ class _Binner(Framer):
         reference = list({one.row: one for one in held if is_reference(one) and not embedded}.values())
         if not (imaging := [one for one in held if embedded or not is_reference(one)]):
             return
-        bins, fact = bin_readouts(imaging)
+        bins, fact = bin_readouts(imaging, self._context.tick_ms)
         yield from [fact] if fact else ()
+        used = {id(one) for own in bins for one in own.readouts}
+        yield from (
+            Omitted("skipped", "rejected or surplus in its beat") for one in imaging if id(one) not in used
+        )
         if geometry.is_cartesian and (
             text := shortfall(np.array([one.row for one in imaging]), geometry, self._context.acceleration)
         ):
