@@ -195,6 +195,8 @@ class Compress(Gadget):
         yield from calibration_notices(calibration, whitened, failed)
         known = calibration.channels.loud + calibration.channels.dead * (not whitened)
         yield from state.receiver.check_start([item.stamp for item in items], known)
+        if (~state.receiver.watch.watched).sum() > len(failed):
+            calibration, _ = calibration.without(state.receiver.watch.projector())
         state.calibration = calibration
         self.scan.report.update(frame_rate=1 / series.frame_seconds, warmup=1.0)
         yield series

@@ -1,5 +1,6 @@
 """Deciding what a fault of the receiver costs a series, and telling the user."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -8,106 +9,106 @@ from psstream.pipeline import Notice, Stamp
 from psstream.recon.frames import Frame
 from psstream.recon.preparation.channel_watch import ChannelWatch
 
-# A shorter fault costs only its own frames. In this time, magnetisation that recovers changes by more than
-# this share. In twice the time it has left its null, even in a noisy scan.
-_PATIENCE_SECONDS, _STEADY = 0.5, 0.12
-# Frames a beat apart differ by themselves, so a fault must also outlast several of them.
-_FEWEST_FRAMES = 6
+# A channel is left out after this long at fault in all. Sound time makes up for this share of its length.
+_PATIENCE_SECONDS, _FORGIVEN = 0.5, 0.1
+# A fault spoils the frames in which it begins and ends, and navigators are smoothed with their neighbours.
+# A plug brings this share of the power back within those frames. Magnetisation leaves its null more slowly.
+_SPOILT_FRAMES, _BACK = 2, 0.5
+# A step in brightness is at least this large, in the log, and this many times the unrest on either side.
+_LEAST_STEP, _STANDING_OUT = 0.15, 6
 # The scan's other warnings must still find room.
 _MOST_OF_A_KIND = 4
-_MARKED = "are marked as not trusted; check the coils and their plugs"
+_MARKED = "frames are marked as not trusted; check the coils and their plugs"
 
 
 class Receiver:
-    """Follows the faults of one series' channels.
-
-    `name` gives the series' name. `told` has the whole scan's warnings, by their first words.
-    """
+    """Follows the channels of the series called `name`. `told` has the scan's warnings by first words."""
 
     def __init__(self, watch: ChannelWatch, name: Callable[[], str], told: dict[str, list[str]]) -> None:
         self.watch, self._name, self._told = watch, name, told
-        self._is_empty = False
-        # For each channel at fault: since when, its gain then, and whether all have shared the fault.
-        self._faults: dict[int, tuple[Stamp, complex, bool]] = {}
+        self._is_empty, self._was_dark, self._n_sound = False, False, _SPOILT_FRAMES + 1
+        self._stamps: deque[Stamp] = deque(maxlen=_SPOILT_FRAMES + 1)
+        self._seconds_at_fault = np.zeros(len(watch.watched))
+        self._onsets: dict[int, Stamp] = {}
+        self._brightness: deque[tuple[Stamp, float, float]] = deque(maxlen=1024)
 
     @property
     def is_sound(self) -> bool:
         """Whether the last frame can be trusted, as far as the receiver goes."""
-        return not (self._is_empty or self.watch.lost.any())
+        return not self._is_empty and self._n_sound > _SPOILT_FRAMES
 
     def check_start(self, stamps: list[Stamp], known: list[int]) -> Iterator[Notice]:
-        """Name the channels that had no signal in the warm-up, but for the `known`. If none had, mark it."""
+        """Leave out channels without signal in the warm-up, but for the `known`. If none had any, mark it."""
         empty = self.watch.empty()
         self._is_empty = bool((empty == self.watch.watched).all())
         if self._is_empty:
             for stamp in stamps:
                 stamp.is_sound = False
-            yield from self._warn(
-                f"no signal stands out of the noise in {self._name()}; its frames {_MARKED}"
-            )
+            yield from self._warn(f"no signal stands out of the noise in {self._name()}; its {_MARKED}")
         elif channels := sorted(set(np.flatnonzero(empty).tolist()) - set(known)):
-            yield from self._warn(f"channels give only noise, {counted(channels)}; check the coils' plugs")
+            self.watch.watched[channels] = False
+            yield from self._warn(f"channels give only noise, {counted(channels)}; they are left out")
 
     def take(self, stamp: Stamp, frame: Frame) -> Iterator[Notice]:
-        """Judge the next frame. Channels that stay at fault leave `watch.watched`."""
+        """Judge the next frame. Channels that are too long at fault leave `watch.watched`."""
         if self._is_empty:
             return
-        watch, were_lost, was_dark = self.watch, self.watch.lost, self.watch.is_dark
-        watch.take(frame, stamp.seconds)
-        if self._faults:
-            # Magnetisation comes back from a null gradually, and a plug at once.
-            yield from self._tell_of_loss(were_lost & watch.kept, was_dark)
-        is_same = (watch.lost == were_lost) & (watch.is_dark == was_dark)
-        before, self._faults = {n: fault for n, fault in self._faults.items() if is_same[n]}, {}
-        for channel in np.flatnonzero(watch.faulty & watch.watched).tolist():
-            onset, gain, is_shared = before.get(channel, (stamp, 1, False))
-            # A fault may begin within a frame, so the next one tells its gain.
-            gain = watch.gains[channel] if stamp.index <= onset.index + 1 else gain
-            self._faults[channel] = onset, gain, is_shared or not (watch.kept & ~watch.faulty).any()
-        patience = _PATIENCE_SECONDS * (1 + watch.is_dark)
-        if lasting := [
-            n
-            for n, fault in self._faults.items()
-            if abs(stamp.seconds - fault[0].seconds) >= patience
-            and stamp.index - fault[0].index >= _FEWEST_FRAMES
-        ]:
-            yield from self.finish() if watch.is_dark else self._settle(lasting)
+        # A pause is no time at fault.
+        passed = min(abs(stamp.seconds - (self._stamps or [stamp])[-1].seconds), _PATIENCE_SECONDS / 2)
+        (watch := self.watch).take(frame, stamp.seconds, passed)
+        self._stamps.append(stamp)
+        self._n_sound = 0 if watch.faulty.any() else self._n_sound + 1
+        if not self._n_sound:
+            for spoilt in self._stamps:
+                spoilt.is_sound = False
+            self._was_dark |= watch.is_dark
+            self._onsets = dict.fromkeys(np.flatnonzero(watch.faulty).tolist(), stamp) | self._onsets
+        spent = passed * (watch.faulty - _FORGIVEN) * (not watch.is_dark)
+        self._seconds_at_fault = np.maximum(self._seconds_at_fault + spent, 0)
+        if watch.is_dark:
+            if abs(stamp.seconds - max(one.seconds for one in self._onsets.values())) > 2 * _PATIENCE_SECONDS:
+                yield from self.finish()
+        elif self._seconds_at_fault.max() >= _PATIENCE_SECONDS:
+            # Channels that fail together are told of together.
+            failed = np.flatnonzero(self._seconds_at_fault >= _PATIENCE_SECONDS / 2).tolist()
+            watch.watched[failed], self._seconds_at_fault[failed] = False, 0
+            yield from self._warn(
+                f"channels that fail or change their gain at {self._when(map(self._onsets.pop, failed))} are "
+                f"left out, {counted(failed)}; the images are darker near those coils; check their plugs"
+            )
+        elif self._n_sound == _SPOILT_FRAMES and (watch.shares[list(self._onsets)] > _BACK).any():
+            yield from self.finish()
+        elif self.is_sound:
+            self._was_dark = False
+            self._onsets = {n: onset for n, onset in self._onsets.items() if self._seconds_at_fault[n]}
+            yield from self._follow_brightness(stamp)
 
     def finish(self) -> Iterator[Notice]:
-        """Tell of signal that has not come back."""
-        return self._tell_of_loss(self.watch.lost & self.watch.watched, self.watch.is_dark)
+        """Tell of a fault that goes on, or has only just ended."""
+        if self._onsets and self._n_sound <= _SPOILT_FRAMES:
+            what = f"some channels ({counted(sorted(self._onsets))}) lose their signal or change their gain"
+            what = "all channels lose their signal" if self._was_dark else what
+            yield from self._warn(f"{what} at {self._when(self._onsets.values())}; those {_MARKED}")
 
-    def _settle(self, lasting: list[int]) -> Iterator[Notice]:
-        """Leave out the channels whose fault is their own. One that all share changes only the brightness."""
-        watch = self.watch
-        if own := [n for n in lasting if watch.lost[n] or not self._faults[n][2]]:
-            own = sorted({*own, *np.flatnonzero(watch.lost).tolist()})
-            watch.watched[own] = False
-            yield from self._warn(
-                f"channels that fail or change their gain at {self._onset(own)} are left out, "
-                f"{counted(own)}; the images are darker near those coils; check them and their plugs"
-            )
+    def _follow_brightness(self, stamp: Stamp) -> Iterator[Notice]:
+        """Tell of a step between two steady levels, in the middle third of the last three patiences."""
+        (past := self._brightness).append((stamp, self.watch.brightness, self.watch.doubt))
+        if len(past) < 12 or abs(stamp.seconds - past[0][0].seconds) < 3 * _PATIENCE_SECONDS:
             return
-        gain = np.mean([self._faults[n][1] for n in lasting])
-        is_everywhere = not (watch.kept & ~watch.faulty).any()
-        if is_everywhere and np.abs(watch.gains[lasting] / gain - 1).mean() < _STEADY < abs(abs(gain) - 1):
+        stamps, brightness, doubts = zip(*past, strict=True)
+        levels, third = np.log(np.maximum(brightness, 1e-9)), len(past) // 3
+        at = third + int(np.abs(np.diff(levels[third - 1 : -third])).argmax())
+        before, after = levels[: at - 1], levels[at + 1 :]
+        step, least = after.mean() - before.mean(), max(_LEAST_STEP, np.median(doubts[at:]))
+        if is_step := abs(step) > max(least, _STANDING_OUT * before.std(), _STANDING_OUT * after.std()):
             yield from self._warn(
-                f"all channels change their gain at {self._onset(lasting)}, and the images are "
-                f"{abs(gain):.1f} times as bright from there; check the receiver and the sequence"
+                f"all channels change their gain at {self._when([stamps[at]])}, and the images are "
+                f"{np.exp(step):.1f} times as bright from there; check the receiver and the sequence"
             )
-        watch.faulty[lasting] = False
+        self._brightness = deque(list(past)[at if is_step else third :], past.maxlen)
 
-    def _tell_of_loss(self, which: np.ndarray, is_all: bool) -> Iterator[Notice]:
-        if channels := [n for n in self._faults if which[n]]:
-            whose = (
-                "all channels lose their signal"
-                if is_all
-                else f"some channels ({counted(channels)}) lose their signal"
-            )
-            yield from self._warn(f"{whose} at {self._onset(channels)}; the frames without it {_MARKED}")
-
-    def _onset(self, channels: list[int]) -> str:
-        first = min((self._faults[n][0] for n in channels), key=lambda stamp: stamp.index)
+    def _when(self, stamps: Iterable[Stamp]) -> str:
+        first = min(stamps, key=lambda stamp: stamp.index)
         return f"frame {first.index} of {self._name()} ({first.seconds:.1f} s)"
 
     def _warn(self, text: str) -> Iterator[Notice]:

@@ -16,7 +16,7 @@ def warm_up() -> None:
     _rows()
     _trajectory()
     lines = Lines(np.ones((1, 3, 2), np.complex64), np.zeros(1, int))
-    ChannelWatch(1, frame := Frame(lines, lines, lines), None).take(frame, 0.0)
+    ChannelWatch(1, frame := Frame(lines, lines, lines), None).take(frame, 0.0, 0.0)
 
 
 def _trajectory() -> None:

@@ -65,7 +65,9 @@ def with_gains(scan, gains):
         frame = (number - 32) // scan.plan.readouts_per_frame
         gain = np.reshape(gains(frame, np.arange(len(one.data))), (-1, 1))
         noise = level * random.normal(size=(*one.data.shape, 2)) @ [1, 1j]
-        messages[number] = replace(one, data=(gain * one.data + (1 - gain**2) ** 0.5 * noise).astype("c8"))
+        messages[number] = replace(
+            one, data=(gain * one.data + np.maximum(1 - gain**2, 0) ** 0.5 * noise).astype("c8")
+        )
     return messages
 
 
@@ -136,8 +138,23 @@ def test_frames_without_any_signal_are_told_and_not_trusted(kind, length):
             "left out, counted from 0: 0, 1, 2;",
         ),
         (lambda frame, n: n > 1, "only noise, counted from 0: 0, 1;"),
+        (lambda frame, n: (n > 1) | (frame > 120), "only noise, counted from 0: 0, 1; they are left out"),
+        (lambda frame, n: 4 if frame >= 120 else 1, "all channels change their gain at frame 120 "),
+        (
+            lambda frame, n: np.where(n < 2, np.interp(frame, [60, 170], [1, 0.3]), 1),
+            "left out, counted from 0: 0, 1;",
+        ),
     ],
-    ids=["all halve", "most die", "most halve", "half fade", "dead from the start"],
+    ids=[
+        "all halve",
+        "most die",
+        "most halve",
+        "half fade",
+        "dead from the start",
+        "late",
+        "all rise",
+        "some fade",
+    ],
 )
 def test_the_channels_at_fault_are_named_and_no_others(gains, words):
     _, status = run(scan := scan_of("paper"), with_gains(scan, gains), output="final")
@@ -145,13 +162,20 @@ def test_the_channels_at_fault_are_named_and_no_others(gains, words):
     assert re.search(words, warning)
 
 
+def test_a_gain_that_flickers_is_left_out_in_the_end():
+    scan = scan_of("paper")
+    messages = with_gains(scan, lambda frame, n: 1 + 2 * (n < 2) * (frame >= 120 and frame % 30 < 15))
+    _, status = run(scan, messages, output="final")
+    assert re.search("at frame 120 .* left out, counted from 0: 0, 1;", told(status)[-1])
+
+
 def test_a_short_dropout_costs_only_its_own_frames():
     scan = scan_of("paper")
     (images,), status = run(scan, with_gains(scan, lambda frame, n: (n > 2) | (frame != 200)), output="final")
     (clean,), _ = run(scan, output="final")
     (warning,) = told(status)
-    assert "(counted from 0: 0, 1, 2) lose their signal at frame 200 " in warning
-    assert 200 in untrusted(images)
+    assert "(counted from 0: 0, 1, 2) lose their signal or change their gain at frame 200 " in warning
+    assert untrusted(images) == list(range(198, 203))
     assert score(pixels(images)[:190], pixels(clean)[:190]).psnr > 40
 
 

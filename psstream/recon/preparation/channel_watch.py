@@ -1,7 +1,8 @@
 """Finding receiver channels that lose their signal, turn loud or change their gain while a scan runs.
 
-Each channel is compared with its own noise, and with its own earlier visits to the same places in k-space.
-The patient changes every channel, and none by a plain factor. A fault does just that.
+Each channel is fitted as g times its reference, the mean of its sound visits to the same places in k-space.
+The coil maps hold while all channels have the same g. A patient changes g too, but never by a plain factor,
+so what the fit leaves over tells how far the channels may differ.
 """
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from psstream.recon.frames import Frame
 from psstream.recon.kernel.jit import as_single, entry
 
-# The means average over a beat, yet follow a contrast bolus. The powers outlast a coil that fades.
-_MEAN_SECONDS, _POWER_SECONDS = 1.0, 10.0
+# The reference outlasts a fading coil, yet comes to know a patient who has moved. The level averages a beat.
+_REFERENCE_SECONDS, _LEVEL_SECONDS = 10.0, 1.0
 # A coil's view changes slowly along a readout, so more samples than these would only cost time.
 _SAMPLES = 32
 # A readout's power over its noise: chance stays below the first, and no patient brings the second down to it.
@@ -19,10 +20,11 @@ _FAINT, _CLEAR = 2.5, 20.0
 _STRONG = 300.0
 # Shares of the usual power: one channel falls below the first only by a fault, if another keeps the second.
 _FADED, _KEPT = 0.01, 0.2
-# The least steps that count, in the complex gain and in the log of the noise (threefold).
-_LEAST_STEPS = (0.15, 1.1)
-# A step must be this many times what calm channels show now, and what its own has shown so far.
-_STANDING_OUT, _FRAMES_FOR_A_STEP, _FRAMES_FOR_THE_USUAL = 6, 2, 64
+# The least changes that count, in the complex gain and in the log of the noise (threefold).
+_LEAST_GAIN, _LEAST_NOISE = 0.15, 1.1
+# A gain must differ by this many times its doubt. The magnitudes of spokes and arms hide most of a motion.
+_MARGIN_ON_LINES, _MARGIN_ON_PATHS = 2.0, 6.0
+_STANDING_OUT, _FRAMES_FOR_THE_NOISE = 6, 64
 
 
 class ChannelWatch:
@@ -30,10 +32,10 @@ class ChannelWatch:
 
     Attributes
     ----------
-    watched, faulty, lost
-        The channels in use, those that are at fault in the last frame, and those without their signal there.
-    kept, gains
-        Whether each has a clear signal of about its usual power there, and its gain over the last second's.
+    watched, faulty, shares
+        The channels in use, those at fault in the last frame, and each one's power there over its usual.
+    brightness, doubt
+        The gain that the channels share there, and the relative change in it that a patient could explain.
     is_dark
         Whether no channel has signal there, although some should.
     """
@@ -54,11 +56,10 @@ class ChannelWatch:
         self._visits, self._powers = np.zeros((n_places, 2)), np.zeros((n_places, n_channels))
         self._means = np.zeros((n_places, n_channels, len(self._some)), np.complex64)
         self._noise, self._n_frames, self.is_dark = np.zeros(n_channels), 0, False
-        self._past, self.gains = (
-            np.zeros((_FRAMES_FOR_A_STEP + 1, 2, n_channels), complex),
-            np.ones(n_channels),
-        )
-        self.faulty, self.lost, self.kept = np.zeros((3, n_channels), bool)
+        self.faulty, self._lost = np.zeros((2, n_channels), bool)
+        self.shares, self.brightness, self.doubt = np.ones(n_channels), 1.0, 0.0
+        # The common gain of late, how far it has been off that, and the scale of the reference.
+        self._level, self._unrest, self._scale = 1 + 0j, 0.0, 1.0
         self.watched = np.abs(self._mixing).sum(0) > 0
 
     def projector(self) -> np.ndarray:
@@ -73,8 +74,8 @@ class ChannelWatch:
         empty = self.watched & (excess < chance).all(0)
         return empty & (excess.max() > _STRONG or (empty == self.watched).all())
 
-    def take(self, frame: Frame, seconds: float) -> None:
-        """Judge the next frame, which has imaging readouts."""
+    def take(self, frame: Frame, seconds: float, passed: float) -> None:
+        """Judge the next frame, which has imaging readouts and comes `passed` seconds after the last."""
         lines = frame.imaging
         if lines.positions is None:
             places = np.concatenate([self._navigator_places, lines.rows])
@@ -90,18 +91,27 @@ class ChannelWatch:
             centre += np.sign(self._means[0].sum(1)) * magnitudes.max(1) / 2
             marks = as_single((magnitudes * np.exp(1j * np.angle(centre))[:, None])[None])
         self._n_frames += 1
-        powers, noise, self.gains, unexplained = _measured(places, marks, samples, self._means)
+        powers, noise, gains, unexplained = _measured(places, marks, samples, self._means)
         self._noise = noise.copy() if self._n_frames == 1 else self._noise
         # Readouts near the centre raise the measure of noise too, but those resemble their past.
-        floor = np.where(unexplained > abs(self.gains), np.maximum(noise, self._noise), self._noise)
-        stepped, changes = self.faulty & ~self.lost, np.stack((self.gains - 1, noise - self._noise))
-        self.lost, self.kept, self.is_dark = _lost(
-            powers, self._powers[places], floor, self._noise, self.watched, self.lost
+        floor = np.where(unexplained > abs(gains), np.maximum(noise, self._noise), self._noise)
+        self._lost, self.shares, self.is_dark = _lost(
+            powers, self._powers[places], floor, self._noise, self.watched, self._lost
         )
-        judged = self.watched & ~self.lost & np.isfinite(self.gains)
-        self.faulty = self.lost | _stepped(changes, unexplained, judged, stepped, self._past, self._n_frames)
-        self._noise += ~self.faulty * changes[1].real / min(self._n_frames, _FRAMES_FOR_THE_USUAL)
-        _learn(places, marks, powers, ~self.faulty, self._means, self._powers, self._visits, float(seconds))
+        judged = self.watched & ~self._lost & np.isfinite(gains)
+        margin = _MARGIN_ON_LINES if lines.positions is None else _MARGIN_ON_PATHS
+        strayed, common, self.doubt = _strayed(
+            gains, unexplained, noise - self._noise, judged, self.faulty, (self._level, self._unrest, margin)
+        )
+        self.faulty, self.brightness = self._lost | strayed, abs(common) * self._scale
+        rate = -np.expm1(-passed / _LEVEL_SECONDS)
+        self._unrest += rate * (abs(common - self._level) - self._unrest)
+        self._level += rate * (common - self._level)
+        if not self.faulty.any():
+            rate = max(1 / self._n_frames, -np.expm1(-passed / _REFERENCE_SECONDS))
+            self._scale *= abs(1 + rate * (common - 1))
+            self._noise += (noise - self._noise) / min(self._n_frames, _FRAMES_FOR_THE_NOISE)
+            _learn(places, marks, powers, self._means, self._powers, self._visits, float(seconds))
 
 
 @entry
@@ -142,7 +152,7 @@ def _lost(
     watched: np.ndarray,
     were_lost: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Mark the channels that have lost their signal and those that have kept it, and tell if none has any."""
+    """Mark the channels that have lost their signal, give their shares, and tell if none has any."""
     shares, is_due, is_dark = np.zeros(len(noise)), np.zeros(len(noise), np.bool_), True
     for channel in np.flatnonzero(watched):
         best, floor = usual[:, channel].argmax(), np.exp(2 * usual_noise[channel])
@@ -151,41 +161,37 @@ def _lost(
         shares[channel] = (powers[best, channel] - floor) / usual[best, channel] if is_due[channel] else 0
         is_dark &= powers[:, channel].max() <= floor
     is_dark &= bool(is_due.any())
-    return is_due & (is_dark | (shares < _FADED) & (shares.max() > _KEPT)), shares > _KEPT, is_dark
+    return is_due & (is_dark | (shares < _FADED) & (shares.max() > _KEPT)), shares, is_dark
 
 
 @entry
-def _stepped(
-    changes: np.ndarray,
+def _strayed(
+    gains: np.ndarray,
     unexplained: np.ndarray,
+    louder: np.ndarray,
     judged: np.ndarray,
-    faulty: np.ndarray,
-    past: np.ndarray,
-    n_frames: int,
-) -> np.ndarray:
-    """Mark the channels whose gain or noise has taken a step, and has not come back.
-
-    `changes` is (gain or noise, channel). `past` has the last frames' changes, and then the usual step.
-    """
-    stepped, odd = np.zeros((2, len(judged)), np.bool_)
-    for kind, least in enumerate(_LEAST_STEPS):
-        own, slot = past[:, kind], n_frames % _FRAMES_FOR_A_STEP
-        steps = np.abs(changes[kind] - own[slot])
-        calm = steps[judged & (steps < least)]
-        others = calm.sum() / max(len(calm), 1)
-        for channel in np.flatnonzero(judged):
-            change, step = changes[kind, channel], steps[channel]
-            is_unusual = step > max(least, _STANDING_OUT * own[-1, channel].real)
-            has_the_form = change.real > least if kind else abs(change) > max(least, 2 * unexplained[channel])
-            is_step = is_unusual and step > _STANDING_OUT * others
-            stepped[channel] |= has_the_form and (is_step or faulty[channel])
-            odd[channel] |= is_unusual and not kind
-            own[-1, channel] += (
-                (not is_step) * (step - own[-1, channel]) / min(n_frames, _FRAMES_FOR_THE_USUAL)
-            )
-        own[slot] = np.where(np.isfinite(changes[kind]), changes[kind], own[slot])
-    # Where the rest are not as they were, the patient is moving.
-    return stepped & (faulty | (n_frames > 2 * _FRAMES_FOR_A_STEP and not (odd & ~stepped).any()))
+    were_faulty: np.ndarray,
+    usual: tuple[complex, float, float],
+) -> tuple[np.ndarray, complex, float]:
+    """Mark the channels whose gain or noise has left the others', and give the common gain and its doubt."""
+    level, unrest, margin = usual
+    strayed, channels = np.zeros(len(gains), np.bool_), np.flatnonzero(judged)
+    if not len(channels):
+        return strayed, level, np.inf
+    # The sound channels may be the fewer, so they are those that go on as before.
+    anchor = channels[(np.abs(gains - level) + unexplained)[channels].argmin()]
+    alike = judged & (np.abs(gains - gains[anchor]) <= _LEAST_GAIN * abs(gains[anchor]))
+    common, rest = gains[alike].mean(), unexplained[alike].mean()
+    hum = max(np.sort(louder[channels])[(len(channels) - 1) // 2], 0)
+    unrest += abs(common - level)
+    for n in channels:
+        ratio = abs(gains[n]) / abs(common)
+        doubt = unexplained[n] / max(ratio, 1) + (rest + unrest) * min(ratio, 1)
+        # A fault goes on until it is well over.
+        allowed = max(_LEAST_GAIN * abs(common), margin * doubt) / (1 + 0.5 * were_faulty[n])
+        is_loud = louder[n] - hum > _LEAST_NOISE + np.log(max(abs(gains[n]), 1))
+        strayed[n] = is_loud or abs(gains[n] - common) > allowed
+    return strayed, common, (margin * rest + np.abs(gains[judged] - common).max()) / abs(common)
 
 
 @entry
@@ -193,23 +199,17 @@ def _learn(
     places: np.ndarray,
     marks: np.ndarray,
     powers: np.ndarray,
-    sound: np.ndarray,
     means: np.ndarray,
     usual: np.ndarray,
     visits: np.ndarray,
     seconds: float,
 ) -> None:
-    """Move the sound channels' means and usual powers on. `visits` has each place's count and last time."""
+    """Move the reference's means and powers on. `visits` has each place's count and last time."""
     for number, place in enumerate(places):
         count, passed = visits[place, 0] + 1, abs(seconds - visits[place, 1])
         visits[place, 0], visits[place, 1] = count, seconds
-        fast, slow = (
-            max(1 / count, -np.expm1(-passed / _MEAN_SECONDS)),
-            max(1 / count, passed / _POWER_SECONDS),
-        )
-        for channel in np.flatnonzero(sound):
-            usual[place, channel] += min(slow, 1) * (powers[number, channel] - usual[place, channel])
+        rate = max(1 / count, -np.expm1(-passed / _REFERENCE_SECONDS))
+        for channel in range(means.shape[1]):
+            usual[place, channel] += rate * (powers[number, channel] - usual[place, channel])
             for at, mean in enumerate(means[place, channel]):
-                means[place, channel, at] += (fast if mean != 0 else 1.0) * (
-                    marks[number, channel, at] - mean
-                )
+                means[place, channel, at] += rate * (marks[number, channel, at] - mean)
