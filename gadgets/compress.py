@@ -120,7 +120,8 @@ class Compress(Gadget):
                 share = max(share, min(2 * share, lasted))
             state.share = min(share, 1.0)
             self.scan.report.update(warmup=state.share)
-            if share >= 1:
+            # A gated scan's phases all come at once, and a part of a beat is no model for the rest.
+            if share >= 1 and not item.stamp.beats:
                 yield from self._calibrate(state)
                 # A preview goes on meanwhile. Without one, nothing is gained by not waiting.
                 if not state.preview:

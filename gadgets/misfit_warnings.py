@@ -20,7 +20,7 @@ class MisfitWarnings:
     Parameters
     ----------
     which
-        The images in question, such as "window and live frames".
+        The images in question, such as "live frames".
     counting
         Whether its frames add to the status; those of a second pass over the scan would count twice.
     """
@@ -63,6 +63,8 @@ class MisfitWarnings:
                 yield self._warning(f"from {first.index} on that have psstream_trusted=0", first)
 
     def _warning(self, frames: str, stamp: Stamp) -> Notice:
-        where = stamp.key.spelled
-        text = f"{self._which} {frames}{where} do not fit their readouts and cannot be trusted: {_CAUSES}"
-        return Notice("warning", text)
+        facts = self._report.snapshot().description.items()
+        doubted = ", ".join(topic for topic, fact in facts if fact["doubt"])
+        cause = f"the likely cause is in the warning about the scan's {doubted}" if doubted else _CAUSES
+        which = f"{self._which} {frames}{stamp.key.spelled}"
+        return Notice("warning", f"{which} do not fit their readouts and cannot be trusted: {cause}")

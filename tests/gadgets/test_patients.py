@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+import psstream
 from psstream.lab import ScanPlan, score, score_heart, simulate
 from psstream.recon.preparation import maps
 from psstream.recon.subspace.block import Correction
@@ -137,3 +138,19 @@ def test_each_output_marks_and_names_its_own_wrong_frames(changes):
         told = [found for text in status.warnings if (found := re.match(f"{kind} {WARNING}", text))]
         assert (int(told[0][1]), int(told[-1][2])) == (doubted[0], doubted[-1])
         assert -8 <= doubted[0] - moved <= 3
+
+
+@pytest.mark.parametrize("step", [1, 3])
+def test_frames_that_have_the_centre_keep_their_own_contrast_however_unlike_their_neighbours(step):
+    scan, random = small_scan(rows=32, columns=32, coils=6, frames=24), np.random.default_rng(0)
+    truth = (scan.truth / scan.truth.max()) ** random.uniform(0.5, 2, (24, 1, 1))
+    y, x = np.mgrid[-1:1:32j, -1:1:32j]
+    coils = np.array([np.exp(1j * a - ((y - np.sin(a)) ** 2 + (x - np.cos(a)) ** 2) / 2) for a in range(6)])
+    coil_images = np.fft.ifftshift(truth[:, None] * coils / np.linalg.norm(coils, axis=0), (2, 3))
+    kspace = np.fft.fftshift(np.fft.fft2(coil_images, norm="ortho"), (2, 3)).swapaxes(1, 2)
+    kspace += 0.002 * random.normal(size=(*kspace.shape, 2)) @ [1, 1j]
+    frames, rows = np.mgrid[:24, :32]
+    kept = (rows % step == frames % step) | (np.abs(rows - 16) < 4)
+    images = psstream.reconstruct(kspace[kept], rows[kept], None, 32, frames=frames[kept]).frames()
+    gains = (images * truth).sum((1, 2)) / (truth**2).sum((1, 2))
+    assert gains.max() / gains.min() < 1.06

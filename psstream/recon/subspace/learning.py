@@ -80,8 +80,7 @@ def learn(
 ) -> tuple[System, Movie]:
     """Find the system of frames without navigators, and its solution with the learned prior."""
     weight = SHARE_OF_PAPER_LAMBDA * sampling.paper_lambda()
-    if not encoding.separable and len(readouts) * encoding.maps[0].nbytes < _MOST_BYTES_HELD:
-        # Spokes and arms cross the centre in every frame, so one pass finds what the rounds would.
+    if _stand_alone(encoding, sampling) and len(readouts) * encoding.maps[0].nbytes < _MOST_BYTES_HELD:
         movie = Movie(_filtered(encoding, readouts, noise, sampling, 1.0))
         system, start = rebased(movie, encoding, readouts, noise, sampling, rank)
         return system, relearn(system, weight, start, 1)
@@ -97,10 +96,16 @@ def initial_estimate(
     encoding: Encoding, readouts: Sequence[Lines], noise: float, sampling: Sampling, rank: int
 ) -> np.ndarray:
     """Make the whole images of frames without navigators, well enough to take a first basis from."""
-    if not encoding.separable:
+    if _stand_alone(encoding, sampling):
         return _filtered(encoding, readouts, noise, sampling, HURRIED)
     movie = learn(encoding, readouts, noise, sampling, rank)[1]
     return corrected(movie, encoding, readouts, noise, sampling.density).frames()
+
+
+def _stand_alone(encoding: Encoding, sampling: Sampling) -> bool:
+    """Say whether each frame has the centre of k-space, so that one pass finds it however unlike the last."""
+    centre = sampling.counts[max(len(sampling.counts) // 2 - 2, 0) :][:5]
+    return not encoding.separable or centre.min() >= sampling.n_frames // 2
 
 
 def _filtered(
