@@ -191,7 +191,8 @@ class Final(Gadget):
         yield from report_solve(self.scan, movie.convergence, self._schedule.now() - began, None)
         self.scan.report.update(rank=min(rank, len(stamps)), history_s=len(stamps) * series.frame_seconds)
         misfits, used = problem.misfits(movie), used_by(self.scan, series, {"rank": rank, "lambda": weight})
-        renderer = Renderer(series, problem.sampling, flicker_period(series, method, problem.readouts))
+        period = flicker_period(series, method, problem.readouts, stamps)
+        renderer = Renderer(series, problem.sampling, period)
         if "final" in chosen["output"]:
             yield from renderer.pictures("final", stamps, movie, misfits, used)
         if misfits is not None:

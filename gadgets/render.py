@@ -25,9 +25,10 @@ _BATCHES_AT_ONCE = 6
 _PREVIEW = {"psstream_preview": "1", "ImageComments": "NOT TRUSTED: a rough preview from the first readouts"}
 
 
-def flicker_period(series: Series, method: Method, readouts: Sequence[Lines]) -> int:
+def flicker_period(series: Series, method: Method, readouts: Sequence[Lines], stamps: list[Stamp]) -> int:
     """Give the sampling's period where it would show, in a learned basis; other methods stay as published."""
-    return period_of(readouts) if method.rules and method.rules.adaptive and not series.navigated else 1
+    would_show = method.rules and method.rules.adaptive and not series.navigated
+    return period_of(readouts, [stamp.seconds for stamp in stamps]) if would_show else 1
 
 
 class Renderer:

@@ -103,7 +103,9 @@ class Solve(Gadget):
             frames, state.paused = state.paused + frames, []
             plan, effort = plan_for(self.scan.settings, series, frames[0]), self._schedule.for_start(hop)
             tracker = state.tracker = Tracker(plan, self._worker, frames, hop.following, effort)
-            period = flicker_period(series, plan.method, tracker.history.readouts())
+            period = flicker_period(
+                series, plan.method, tracker.history.readouts(), [one.stamp for one in hop.frames]
+            )
             state.renderer = state.renderer or Renderer(series, tracker.model.sampling, period)
         model, history, seconds = tracker.model, tracker.history, self._schedule.now() - began
         self.scan.report.advance("streaming")

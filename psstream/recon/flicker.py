@@ -1,7 +1,7 @@
 """Taking the sampling's own period out of the frames.
 
 Where the sampling repeats, whatever the maps fail to explain of still tissue folds differently in each frame
-of the period, and so flickers. A heart does not keep time with the sampling. So what comes back in every
+of the period, and so flickers. A free-running scan's heart does not keep time with that. So what comes back in every
 period, by more than chance would have it, is taken away.
 """
 
@@ -19,8 +19,11 @@ _LONGEST_PERIOD = 16
 _FEWEST_SEEN, _MEMORY = 3, 8
 
 
-def period_of(readouts: Sequence[Lines]) -> int:
-    """Count the frames after which the sampling repeats; 1 if it never changes or is not seen to repeat."""
+def period_of(readouts: Sequence[Lines], seconds: Sequence[float]) -> int:
+    """Count the frames, at these times, after which the sampling repeats; 1 if it is not seen to.
+
+    It is 1 too where the heart may keep time with it: if the scan waits, or starts a pass before it is over.
+    """
 
     def alike(first: Lines, second: Lines) -> bool:
         if first.positions is None or second.positions is None:
@@ -29,7 +32,11 @@ def period_of(readouts: Sequence[Lines]) -> int:
 
     some = readouts[: 3 * _LONGEST_PERIOD]
     periods = range(1, min(_LONGEST_PERIOD + 1, len(some)))
-    return next((period for period in periods if all(map(alike, some, some[period:]))), 1)
+    period = next((period for period in periods if all(map(alike, some, some[period:]))), 1)
+    # A lost frame doubles one step, and a wait for the trigger lengthens one in every beat.
+    steps = np.diff(seconds)
+    waits = np.count_nonzero(steps > 1.25 * np.median(steps)) > len(steps) // 64 if len(steps) else False
+    return 1 if waits or any(alike(some[0], lines) for lines in some[1:period]) else period
 
 
 class Flicker:
