@@ -9,10 +9,9 @@ from psstream.pipeline import Notice, Stamp
 from psstream.recon.frames import Frame
 from psstream.recon.preparation.channel_watch import ChannelWatch
 
-# A channel is left out after this long at fault in all. Sound time makes up for this share of its length.
+# A channel is left out after these seconds `_at_fault`. Sound time makes up for this share of its length.
 _PATIENCE_SECONDS, _FORGIVEN = 0.5, 0.1
-# A fault spoils the frames in which it begins and ends, and navigators are smoothed with their neighbours.
-# A plug brings this share of the power back within those frames. Magnetisation leaves its null more slowly.
+# A fault spoils its neighbours. In those a plug brings this share of the power back, unlike magnetisation.
 _SPOILT_FRAMES, _BACK = 2, 0.5
 # A step in brightness is at least this large, in the log, and this many times the unrest on either side.
 _LEAST_STEP, _STANDING_OUT = 0.15, 6
@@ -27,8 +26,7 @@ class Receiver:
     def __init__(self, watch: ChannelWatch, name: Callable[[], str], told: dict[str, list[str]]) -> None:
         self.watch, self._name, self._told = watch, name, told
         self._is_empty, self._was_dark, self._n_sound = False, False, _SPOILT_FRAMES + 1
-        self._stamps: deque[Stamp] = deque(maxlen=_SPOILT_FRAMES + 1)
-        self._seconds_at_fault = np.zeros(len(watch.watched))
+        self._stamps, self._at_fault = deque[Stamp](maxlen=_SPOILT_FRAMES + 1), np.zeros(len(watch.watched))
         self._onsets: dict[int, Stamp] = {}
         self._brightness: deque[tuple[Stamp, float, float]] = deque(maxlen=1024)
 
@@ -58,29 +56,25 @@ class Receiver:
         (watch := self.watch).take(frame, stamp.seconds, passed)
         self._stamps.append(stamp)
         self._n_sound = 0 if watch.faulty.any() else self._n_sound + 1
-        if not self._n_sound:
-            for spoilt in self._stamps:
-                spoilt.is_sound = False
-            self._was_dark |= watch.is_dark
-            self._onsets = dict.fromkeys(np.flatnonzero(watch.faulty).tolist(), stamp) | self._onsets
-        spent = passed * (watch.faulty - _FORGIVEN) * (not watch.is_dark)
-        self._seconds_at_fault = np.maximum(self._seconds_at_fault + spent, 0)
-        if watch.is_dark:
-            if abs(stamp.seconds - max(one.seconds for one in self._onsets.values())) > 2 * _PATIENCE_SECONDS:
-                yield from self.finish()
-        elif self._seconds_at_fault.max() >= _PATIENCE_SECONDS:
+        for recent in self._stamps:
+            recent.is_sound &= self._n_sound > 0
+        self._was_dark = watch.is_dark or (self._was_dark and not self.is_sound)
+        self._onsets = dict.fromkeys(np.flatnonzero(watch.faulty).tolist(), stamp) | self._onsets
+        self._at_fault = (self._at_fault + passed * (watch.faulty * (not watch.is_dark) - _FORGIVEN)).clip(0)
+        dark = watch.is_dark and abs(stamp.seconds - max(one.seconds for one in self._onsets.values()))
+        is_back = self._n_sound == _SPOILT_FRAMES and (watch.shares[list(self._onsets)] > _BACK).any()
+        if self._at_fault.max() >= _PATIENCE_SECONDS:
             # Channels that fail together are told of together.
-            failed = np.flatnonzero(self._seconds_at_fault >= _PATIENCE_SECONDS / 2).tolist()
-            watch.watched[failed], self._seconds_at_fault[failed] = False, 0
+            failed = np.flatnonzero(self._at_fault >= _PATIENCE_SECONDS / 2).tolist()
+            watch.watched[failed], self._at_fault[failed] = False, 0
             yield from self._warn(
                 f"channels that fail or change their gain at {self._when(map(self._onsets.pop, failed))} are "
                 f"left out, {counted(failed)}; the images are darker near those coils; check their plugs"
             )
-        elif self._n_sound == _SPOILT_FRAMES and (watch.shares[list(self._onsets)] > _BACK).any():
+        elif is_back or dark > 2 * _PATIENCE_SECONDS:
             yield from self.finish()
         elif self.is_sound:
-            self._was_dark = False
-            self._onsets = {n: onset for n, onset in self._onsets.items() if self._seconds_at_fault[n]}
+            self._onsets = {n: onset for n, onset in self._onsets.items() if self._at_fault[n]}
             yield from self._follow_brightness(stamp)
 
     def finish(self) -> Iterator[Notice]:
@@ -99,8 +93,8 @@ class Receiver:
         levels, third = np.log(np.maximum(brightness, 1e-9)), len(past) // 3
         at = third + int(np.abs(np.diff(levels[third - 1 : -third])).argmax())
         before, after = levels[: at - 1], levels[at + 1 :]
-        step, least = after.mean() - before.mean(), max(_LEAST_STEP, np.median(doubts[at:]))
-        if is_step := abs(step) > max(least, _STANDING_OUT * before.std(), _STANDING_OUT * after.std()):
+        step, unrest = after.mean() - before.mean(), max(before.std(), after.std())
+        if is_step := abs(step) > max(_LEAST_STEP, _STANDING_OUT * unrest, np.median(doubts[at:])):
             yield from self._warn(
                 f"all channels change their gain at {self._when([stamps[at]])}, and the images are "
                 f"{np.exp(step):.1f} times as bright from there; check the receiver and the sequence"

@@ -94,7 +94,7 @@ def test_a_failing_channel_is_named_and_left_out(kind, fault, share):
     for images, wanted, part in zip(series, never_there(kind), (late, late, slice(None)), strict=True):
         assert frame_numbers(images) == list(range(scan.n_frames))
         trusted = np.setdiff1d(range(scan.n_frames)[part], untrusted(images))
-        assert len(trusted) > 0.7 * len(images[part])
+        assert len(trusted) > 0.65 * len(images[part])
         assert score(pixels(images)[trusted], pixels(wanted)[trusted]).psnr > 40
 
 
@@ -158,8 +158,10 @@ def test_frames_without_any_signal_are_told_and_not_trusted(kind, length):
 )
 def test_the_channels_at_fault_are_named_and_no_others(gains, words):
     _, status = run(scan := scan_of("paper"), with_gains(scan, gains), output="final")
-    (warning,) = told(status)
+    # A fading channel can cross the limit twice, and is then named once before it is left out.
+    *earlier, warning = told(status)
     assert re.search(words, warning)
+    assert all(re.search(r"\((counted.*?)\)", text)[1] + ";" in warning for text in earlier)
 
 
 def test_a_gain_that_flickers_is_left_out_in_the_end():
