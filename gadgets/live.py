@@ -16,10 +16,21 @@ from psstream.gadgets.navigator_status import NavigatorStatus
 from psstream.gadgets.preview import preview
 from psstream.gadgets.render import Solution
 from psstream.gadgets.schedule import Schedule
-from psstream.pipeline import Gadget, Scan, SeriesKey
+from psstream.pipeline import Gadget, Notice, Scan, SeriesKey
 from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
 from psstream.recon.subspace.recursion import LEAD
 from psstream.recon.subspace.system import Movie
+
+_TOO_OLD = (
+    "some live frames are marked as not trusted, since the solver is too far behind to show the motion in "
+    "them; raise warmup, lower hop, or give the server more cores"
+)
+
+
+def _is_too_old(solution: Solution, cue: Cue) -> bool:
+    """Say whether a frame that is U·v alone lies over twice as far beyond its model as that has seen."""
+    is_judged = not (cue.series.is_preview or solution.plan.recursive_live)
+    return is_judged and cue.stamp.index - solution.last.index > 2 * len(solution.model.vectors)
 
 
 @dataclass
@@ -122,6 +133,9 @@ class Live(Gadget):
             elif cue.stamp.index >= self._n_shown.get(state.series.ordinal, 0):
                 movie = Movie(self._frame(state, cue, solution)[None])
                 misfits = np.maximum([state.last_misfit], of_navigator)
+                if _is_too_old(solution, cue):
+                    misfits[:] = np.nan
+                    yield Notice("warning", _TOO_OLD)
                 yield from self._emit(state, solution, [cue], movie, misfits, warming_up)
             elif cue.seen and cue.stamp.index >= self._n_shown[state.series.ordinal] - LEAD:
                 # The preview has shown these. They let the filter settle, and are not fit for the solver.
@@ -153,5 +167,6 @@ class Live(Gadget):
             stamps = [cue.stamp for cue in cues]
             self._n_shown[state.series.ordinal] = stamps[-1].index + 1
             yield from solution.renderer.pictures("live", stamps, movie, misfits, solution.used, warming_up)
-            if not state.series.is_preview:
+            # A frame without a misfit is not trusted, for a reason that is told otherwise.
+            if np.isfinite(misfits).all():
                 yield from state.warnings.add(stamps, misfits)

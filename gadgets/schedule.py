@@ -8,13 +8,10 @@ import math
 from psstream.gadgets.items import Hop, Series
 from psstream.pipeline import Scan, Stamp
 from psstream.recon.subspace.recursion import HURRIED
-from psstream.recon.subspace.tracker import Effort, Tracker
+from psstream.recon.subspace.tracker import Effort
 
 # In hops: how late a hop may begin before it goes without CG, and before it is hurried or merged.
 _LATE_FOR_ITERATIONS, _VERY_LATE = 0.3, 1.0
-# The first solve leaves a stream this late. Where solves are cheap, it catches up without giving up the
-# early ones, which cost several decibels.
-_EXCUSED_SECONDS = 1.0
 # Seconds. A live frame that has waited for longer is hurried.
 _LATE_FOR_A_FRAME = 0.02
 # Seconds by which a fast replay's live frames may run ahead of the scan's clock without waiting for a model.
@@ -41,17 +38,13 @@ class Schedule:
         """Give the effort for a solve from nothing, which gives nothing up."""
         return Effort(slack=-self.lateness(hop.series, hop.frames[-1].stamp) if self.catches_up else None)
 
-    def for_hop(self, hop: Hop, tracker: Tracker) -> Effort:
+    def for_hop(self, hop: Hop) -> Effort:
         """Give the effort for a hop that begins now."""
         if not self.catches_up:
             return Effort()
         late = self.lateness(hop.series, hop.frames[: hop.series.hop][-1].stamp)
-        if tracker.is_young and not tracker.plan.recursive and late < _EXCUSED_SECONDS:
-            late = min(late, 0)
-        iterates, is_hurried = (
-            (late < _LATE_FOR_ITERATIONS * hop.series.hop_seconds),
-            late > _VERY_LATE * hop.series.hop_seconds,
-        )
+        hops = late / hop.series.hop_seconds
+        iterates, is_hurried = hops < _LATE_FOR_ITERATIONS, hops > _VERY_LATE
         if not iterates:
             self._report.tally("given_up", "iterations")
         if is_hurried:

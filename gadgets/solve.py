@@ -121,11 +121,7 @@ class Solve(Gadget):
             yield from self._window(state, tracker, hop, tracker.start.movie)
 
     def _advance(self, tracker: Tracker, filtering: Filtering, hop: Hop) -> Iterator[Movie]:
-        # The paper's methods have nothing to give up.
-        effort, filtered = (
-            self._schedule.for_hop(hop, tracker) if tracker.plan.rules.penalty else Effort(),
-            [],
-        )
+        effort, filtered = self._schedule.for_hop(hop) if tracker.can_spare_effort else Effort(), []
         for frame in hop.frames if tracker.plan.recursive else ():
             can_wait = self._schedule.can_wait(hop.series, frame.stamp)
             solution = filtering.solution(frame.needs if can_wait else math.inf)

@@ -33,7 +33,9 @@ class Track(Gadget):
             yield item
             return
         series, held = item.series, self._held.get(item.series.key)
-        if held and len(held.frames) + len(item.frames) <= series.frames_in(_LONGEST_MERGE_SECONDS):
+        # No model update comes within a hop, so one may add no more than a quarter to what has been seen.
+        most = min(series.frames_in(_LONGEST_MERGE_SECONDS), item.frames[0].stamp.index // 4)
+        if held and len(held.frames) + len(item.frames) <= most:
             item = Hop(series, held.frames + item.frames, item.following)
             self.scan.report.count("merged_hops")
             if self._schedule.lateness(series, held.frames[0].stamp) > _LONGEST_MERGE_SECONDS:
@@ -41,8 +43,7 @@ class Track(Gadget):
         else:
             yield from self._release(series.key)
         self._held[series.key] = item
-        # The warm-up is never merged, so that the first solve holds exactly its frames.
-        if item.frames[0].stamp.index == 0 or not self._schedule.should_merge(item):
+        if len(item.frames) >= most or not self._schedule.should_merge(item):
             yield from self._release(series.key)
 
     def idle(self) -> Iterator[Turn]:

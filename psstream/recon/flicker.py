@@ -1,8 +1,8 @@
 """Taking the sampling's own period out of the frames.
 
 Where the sampling repeats, whatever the maps fail to explain of still tissue folds differently in each frame
-of the period, and so flickers. A free-running scan's heart does not keep time with that. So what comes back in every
-period, by more than chance would have it, is taken away.
+of the period, and so flickers. In a free-running scan the heart does not keep time with that. So what comes
+back in every period, by more than chance would have it, is taken away.
 """
 
 from collections import deque

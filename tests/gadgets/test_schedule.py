@@ -24,10 +24,10 @@ from tests.gadgets.helpers import frame_numbers, pixels, run
 N_FRAMES = 72
 RADIAL = {"trajectory": "radial", "navigator_lines": 0, "lines_per_frame": 8, "phase_field_of_view": 1}
 KINDS = {
-    "paper": {"frames": 200},
+    "paper": {"frames": 280},
     "radial": RADIAL,
     "navigated": RADIAL | {"navigator_lines": 1, "lines_per_frame": 7},
-    "comb": {"sampling": "comb", "lines_per_frame": 8},
+    "comb": {"sampling": "comb", "lines_per_frame": 8, "frames": 160},
 }
 
 
@@ -86,12 +86,15 @@ def test_a_late_stream_gives_up_effort_and_no_frame_changes_its_brightness_unmar
     scan = scan_of(kind)
     clocked = Clocked(scan, 60, output="window,live")
     status = clocked.finish()
-    assert status.given_up.keys() >= {"iterations", "residual step"}
+    assert (status.given_up.keys() >= {"iterations", "residual step"}) == (kind != "comb")
     for output, wanted in zip(("window", "live"), on_time(kind), strict=True):
         images = clocked.images(output)
         assert frame_numbers(images) == list(range(scan.n_frames))
         ratios = pixels(images)[:, 8:24, 8:24].mean((1, 2)) / pixels(wanted)[:, 8:24, 8:24].mean((1, 2))
         assert np.abs(ratios - 1)[is_trusted(images)].max() < 0.08
+    windows = clocked.images("window"), on_time(kind)[0]
+    late, timely = (score_heart(pixels(images), scan.truth).moving_psnr for images in windows)
+    assert late > timely - 2
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -153,19 +153,21 @@ class Held:
 
 
 def test_with_the_solver_stuck_live_frames_go_on_and_hops_are_then_merged():
-    scan = small_scan(frames=200)
+    scan = small_scan(frames=340)
     held = Held(scan, output="window,live")
     held.feed(40)
     wait_until(lambda: len(held.images("window")) == 37)
     held.gate.clear()
-    held.feed(200)
-    wait_until(lambda: len(held.images("live")) == 200)
+    held.feed(340)
+    wait_until(lambda: len(held.images("live")) == 340)
     assert len(held.images("window")) == 37
     held.gate.set()
     held.run.finish()
     status = held.report.snapshot()
-    assert frame_numbers(held.images("window")) == list(range(200))
+    assert frame_numbers(held.images("window")) == list(range(340))
     assert status.merged_hops >= 6
+    assert {image.meta["psstream_trusted"][0] for image in held.images("live")[115:]} == {"0"}
+    assert any("too far behind" in warning for warning in status.warnings)
     assert any("merges hops" in warning for warning in status.warnings)
     assert status.given_up.keys() >= {"iterations", "residual step"}
     assert score(pixels(held.images("window")), scan.truth).psnr > 41

@@ -113,8 +113,8 @@ def test_under_a_clock_hops_go_on_while_the_worker_is_stuck():
         def submit(self, work, *arguments):
             return Future() if work is update else super().submit(work, *arguments)
 
-    hops = list(follow(some_frames(5, 300), [3] * 90, plan_of(), Stuck(), Effort(slack=-1.0)))
-    assert [len(movie) for _, movie in hops] == [3] * 90
+    hops = list(follow(some_frames(5, 300), [3] * 40, plan_of(), Stuck(), Effort(slack=-1.0)))
+    assert [len(movie) for _, movie in hops] == [3] * 40
     assert hops[-1][0].is_overdue
 
 

@@ -24,6 +24,8 @@ from psstream.recon.subspace.update import Solution, features_of, first_solution
 # Until this age a basis lacks so much that frames wait for an update that they need. After it, each hop
 # iterates on a falling share of the columns. It is about four beats and a breath.
 _YOUNG_SECONDS = 3.5
+# Beyond this, frames come later rather than from so old a model.
+_MOST_OVERDUE_SECONDS = 2
 _BLOCK_ITERATIONS = 2
 _FIRST_ITERATIONS = 4
 # What earlier hops count for in the model error, since one hop's few readouts tell it only roughly.
@@ -114,6 +116,15 @@ class Tracker:
         return self._age_seconds() < _YOUNG_SECONDS
 
     @property
+    def can_spare_effort(self) -> bool:
+        """Whether a hop keeps the heart's motion with less.
+
+        The filter does. A block does only on a settled basis that does not learn from its frames.
+        """
+        plan = self.plan
+        return plan.recursive or bool(plan.rules.penalty and not (self.is_young or plan.source.needs_images))
+
+    @property
     def is_overdue(self) -> bool:
         """Whether a model update that is due has not been adopted."""
         return self._update is not None and self._update.due + self.plan.hop < self.history.stop
@@ -131,7 +142,8 @@ class Tracker:
         """
         running, stop = self._update, self.history.stop + len(frames)
         if running and (running.due < stop or (effort.slack is not None and running.future.done())):
-            self._adopt(running, effort, effort.slack)
+            is_stale = (stop - running.due) * self.plan.frame_seconds > _MOST_OVERDUE_SECONDS
+            self._adopt(running, effort, None if is_stale else effort.slack)
         plan, before, readouts, self.start = self.plan, self.model, [one.imaging for one in frames], None
         if filtered:
             innovations = [one.innovation or lines[:0] for one, lines in zip(filtered, readouts, strict=True)]
@@ -237,12 +249,9 @@ class Tracker:
 
     def _keep_up_to_date(self, effort: Effort) -> bool:
         """Begin an update if it is time. Says whether one was needed at once, and has been adopted."""
-        plan, stop, is_urgent, patience = self.plan, self.history.stop, self._is_urgent, effort.slack
-        if patience is not None and is_urgent and not plan.recursive:
-            # Such an update takes about a hop, and gives the frames that wait for it over a decibel.
-            patience += plan.hop * plan.frame_seconds
+        plan, stop, is_urgent = self.plan, self.history.stop, self._is_urgent
         if self._update and is_urgent:
-            self._adopt(self._update, effort, patience)
+            self._adopt(self._update, effort, effort.slack)
         period = plan.period(self._age_seconds())
         if self._update or not (is_urgent or stop - self._updated >= period):
             return False
@@ -250,7 +259,7 @@ class Tracker:
         future = self._worker.submit(update, plan, self.history, self.model, iterations)
         self._update = _Update(future, stop, stop + (0 if is_urgent else int(period / 2)))
         self.history, self._updated, self._is_urgent = replace(self.history, estimates=()), stop, False
-        return is_urgent and self._adopt(self._update, effort, patience)
+        return is_urgent and self._adopt(self._update, effort, effort.slack)
 
     def _adopt(self, update: _Update, effort: Effort, patience: float | None) -> bool:
         if wait([update.future], patience and max(patience, 0)).not_done:
