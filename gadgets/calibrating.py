@@ -66,6 +66,9 @@ def calibration_notices(calibration: Calibration, whitened: bool, failed: list[i
     if isinstance(layout, ExtendedField) and layout.shape != tuple(map(fast_length, layout.matrix)):
         size = f"{layout.shape[0]} x {layout.shape[1]}"
         yield Notice("info", f"tissue reaches beyond the field of view, so {size} pixels are solved for")
+    if calibration.is_hollow:
+        remedy = "if every other line is negated, as by GE's RF chop, undo that; or else move the slice"
+        yield Notice("warning", f"the image's middle is empty, and the body lies across its edge; {remedy}")
     # So have those that a noise scan showed to be dead.
     if (dead := sorted(set(channels.dead) - set(failed))) and not whitened:
         yield Notice("warning", f"dead channels are left out, {counted(dead)}; check the coil's plugs")

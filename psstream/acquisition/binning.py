@@ -74,6 +74,14 @@ def shots_of(readouts: Sequence[Placed]) -> list[list[Placed]]:
     return _split(readouts, _phase if has_phases(readouts) else _stamp)
 
 
+def _ecg_is_at_odds(readouts: Sequence[Placed]) -> bool:
+    """Say whether a phase's readouts come at all times since the trigger, as if two triggers were in use."""
+    stamps = [[*map(_stamp, frame)] for frame in _grouped(readouts, _phase)]
+    # Stamps at random would spread over half of the beat between their quartiles.
+    spreads = [np.ptp(np.quantile(own, [0.25, 0.75])) for own in stamps]
+    return len(stamps) > 4 and np.median(spreads) > np.ptp([*map(_stamp, readouts)]) / 4
+
+
 def spans_triggers(frame: Sequence[Placed]) -> bool:
     """Say whether a frame's readouts come from several beats."""
     return len(_split(frame, _stamp)) > 2
@@ -117,6 +125,9 @@ def bin_readouts(readouts: Sequence[Placed], tick_ms: float | None) -> tuple[lis
         passes = [list(readouts)]
     bins: list[Bin] = []
     evidence, remark = [f"the phases are timed by {source[1]}"], None
+    if segmented and _ecg_is_at_odds(readouts):
+        text = "the phase counter and the ECG stamps do not keep time with each other, so the phases may be"
+        remark = Remark("warning", f"{text} mixed; clear physiology_time_stamp[0] if it was not the trigger")
     for number, own in enumerate(passes):
         kept = all_shots = shots_of(own)
         if segmented:

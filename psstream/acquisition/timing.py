@@ -122,6 +122,9 @@ def find_timing(header: ScanHeader, readouts: Sequence[Labelled], stated: Stated
     value = f"readouts counted, at {each or ASSUMED_REPETITION_TIME_MS:.3g} ms each"
     if not remark and not expected.spacing and expected.best != expected.repetition:
         remark = Remark("info", f"the time stamps say nothing, and the TR is taken for a frame's: {value}")
+    if each and each * (1 + _AGREEMENT) < expected.duration:
+        seen = f"a readout samples for {expected.duration:.3g} ms, but the header's TR leaves it {each:.3g}"
+        remark = Remark("warning", f"{seen}, so frame times and the heart rate are wrong; correct the TR")
     return Timing(tick, each), Fact("clock", value, "assumed", evidence, remark)
 
 

@@ -140,3 +140,10 @@ def test_exported_kspace_has_only_the_lines_that_were_acquired(tmp_path):
     write_scan(tmp_path / "scan.mrd", scan.header, scan.messages)
     assert main(["export", str(tmp_path / "scan.mrd"), "-o", str(tmp_path / "k.cfl")]) == 0
     assert np.count_nonzero(read_cfl(tmp_path / "k.cfl").any(axis=(0, 3))) == 8 * 16
+
+
+def test_ecg_stamps_that_do_not_keep_time_with_the_phase_counter_are_told_of():
+    scan = drawn("segmented", acceleration=1, averages=1, gating="retrospective", segment=4, noise=0)
+    for number, one in enumerate(scan.messages):
+        one.header.physiology_time_stamp = (round(1.8 * (number % 137)), 0, 0)
+    assert "do not keep time with each other" in front_of(scan).said("warning")

@@ -126,3 +126,11 @@ def test_a_flagged_readout_after_each_line_leaves_one_image_one_image():
     probe = replace(messages[24], header=replace(messages[24].header, flags=Flag.NAVIGATION))
     front = read(clean(), [own for one in messages for own in (one, replace(probe, data=probe.data.copy()))])
     assert [len(one.frame.imaging) for one in front.frames] == [48]
+
+
+def test_a_tr_that_is_shorter_than_a_readout_is_doubted_where_it_is_the_only_clock():
+    scan = drawn("single", acceleration=1, averages=1, tick=0, TR=0.003)
+    assert_right(scan)
+    for one in scan.messages:
+        one.header.sample_time_us = 9000 / one.data.shape[1]
+    assert "correct the TR" in outcome_of(scan)[1]

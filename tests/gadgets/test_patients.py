@@ -165,3 +165,14 @@ def test_a_period_that_the_trigger_sets_is_the_hearts_and_no_flicker(n_in_a_beat
     beats, phases = np.divmod(np.arange(48), n_in_a_beat)
     readouts = [Lines(np.zeros((8, 1, 1)), np.arange(phase % 4, 32, 4)) for phase in phases]
     assert period_of(readouts, 0.09 * np.arange(48) + wait * beats) == period
+
+
+def test_a_body_that_lies_across_the_images_edge_is_told_of():
+    y, x = np.mgrid[-1:1:40j, -1:1:40j]
+    cine = np.array([np.hypot(y, x) < radius for radius in (0.4, 0.45, 0.5, 0.45)], np.float32)
+    scan = simulate(ScanPlan(rows=40, columns=40, coils=4, frames=150, noise=0.002), cine)
+    messages = list(scan.messages())
+    assert run(scan, messages, output="final")[1].warnings == []
+    for one in messages:
+        one.data = one.data * np.float32(-1) ** one.header.idx.kspace_encode_step_1
+    assert "RF chop" in run(scan, messages, output="final")[1].warnings[0]
