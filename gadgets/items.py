@@ -142,12 +142,15 @@ class Cue:
         (line, coil, column), if the scan has any.
     seen
         The newest whole frame: the one before a navigator, or else the frame itself.
+    outdated
+        Solutions up to this frame have channels that have failed since.
     """
 
     series: Series
     stamp: Stamp
     navigator: np.ndarray | None
     seen: Streamed | None
+    outdated: int
     urgent = True
 
     @property

@@ -133,7 +133,9 @@ class Live(Gadget):
             elif cue.stamp.index >= self._n_shown.get(state.series.ordinal, 0):
                 movie = Movie(self._frame(state, cue, solution)[None])
                 misfits = np.maximum([state.last_misfit], of_navigator)
-                if _is_too_old(solution, cue):
+                if solution.last.index <= cue.outdated:
+                    misfits[:] = np.nan
+                elif _is_too_old(solution, cue):
                     misfits[:] = np.nan
                     yield Notice("warning", _TOO_OLD)
                 yield from self._emit(state, solution, [cue], movie, misfits, warming_up)

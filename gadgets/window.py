@@ -38,6 +38,7 @@ class _Open:
     frames: list[Streamed] = field(default_factory=list)
     previous: Streamed | None = None
     ends: tuple[int, ...] = ()
+    outdated: int = -1
 
     def add(self, item: Navigator | Gathered) -> Iterator[Cue | Hop]:
         """A frame is cued by its navigator, or else by itself, and the hop before it is then over."""
@@ -51,7 +52,7 @@ class _Open:
             self.frames.append(self.previous)
             if self.series.navigated:
                 return
-        yield Cue(self.series, item.stamp, navigator, self.previous)
+        yield Cue(self.series, item.stamp, navigator, self.previous, self.outdated)
         since_warm_up = index + (navigator is None) - self.series.n_warm_up
         if since_warm_up >= 0 and since_warm_up % self.series.hop == 0:
             yield from self.cut(navigator)
@@ -107,6 +108,8 @@ class Window(Gadget):
         else:
             if state := self._open.get(item.key):
                 yield from state.cut()
+                if isinstance(item, ChannelsLost):
+                    state.outdated = max(state.ends, default=state.outdated)
                 state.ends = ()
             if state or isinstance(item, Moved):
                 yield item

@@ -132,7 +132,7 @@ class Calibration:
         """Whether the middle fifth of the rows is empty, while the first and the last rows are not."""
         rows = self._brightness.max(1)
         middle = rows[2 * len(rows) // 5 : 3 * len(rows) // 5 + 1]
-        return bool(middle.max() < _DIMMEST_HEART * min(rows[0], rows[-1]))
+        return bool(middle.max() < 2 * _DIMMEST_HEART * min(rows[0], rows[-1]))
 
     def intensity_correction(self) -> np.ndarray:
         """Give the factors, (row, column), that divide out the coils' shading."""
