@@ -73,9 +73,8 @@ class Beats:
         if stamps[0].beats:
             middles = starts + np.diff(starts).min() / 2
             if self._wanted:
-                self._recipe = Recipe.of_phases(
-                    middles, np.array(stamps[0].beats), self._scan.settings["phases"]
-                )
+                rate = Rhythm(np.cumsum([0, *stamps[0].beats]), _FROM_SCANNER).rate
+                self._recipe = Recipe.of_phases(middles, 60 / rate, self._scan.settings["phases"])
         else:
             seconds = starts + self._delay
             signals = Signals.of(heart_features(np.concatenate(self._thumbnails)), seconds)
@@ -101,19 +100,34 @@ class Beats:
                 "beats are taken from the data; check the electrodes, and that no simulated ECG is on",
             )
         rhythm = gating.rhythm if gating else None
-        if recipe and not gating:
-            rhythm = Rhythm(np.r_[0, np.cumsum(recipe.lengths)], _FROM_SCANNER)
-        if not (rhythm and recipe):
+        if not recipe:
             yield Notice("warning", f"no cine{where} is made: {_why_not(rhythm)}")
             return
-        part = f", from its first {len(self._stamps)} frames" * (len(self._stamps) < n_frames)
-        self._scan.report.count("cine_beats", len(recipe.lengths))
-        yield Notice(
-            "info",
-            f"the cine{where} averages {len(recipe.lengths)} of {len(rhythm)} beats{part}, at "
-            f"{rhythm.rate:.0f} a minute by the {rhythm.source}; "
-            f"irregular beats left out: {rhythm.n_irregular}",
-        )
+        source, length = rhythm.source if rhythm else _FROM_SCANNER, float(recipe.lengths.mean())
+        meta, lengths = {"psstream_beat_source": source}, self._stamps[0].beats or recipe.lengths
+        counts = self._stamps[0].beat_counts
+        if rhythm:
+            counts = len(rhythm), len(lengths), rhythm.n_irregular
+            meta["psstream_triggers_ms"] = " ".join(f"{1000 * time:.1f}" for time in rhythm.triggers)
+        if counts:
+            n_beats, n_used, n_irregular = counts
+            meta |= {
+                "psstream_beat_ms": f"{1000 * length:.1f}",
+                "psstream_shortest_beat_ms": f"{1000 * min(lengths):.1f}",
+                "psstream_longest_beat_ms": f"{1000 * max(lengths):.1f}",
+                "psstream_beats": str(n_beats),
+                "psstream_beats_used": str(n_used),
+                "psstream_beats_irregular": str(n_irregular),
+            }
+            part = f", from its first {len(self._stamps)} frames" * (len(self._stamps) < n_frames)
+            self._scan.report.count("cine_beats", n_used)
+            yield Notice(
+                "info",
+                f"the cine{where} averages {n_used} of {n_beats} beats{part}, at {60 / length:.0f} a minute "
+                f"by the {source}; irregular beats left out: {min(n_irregular, n_beats - n_used)}",
+            )
+        else:
+            yield Notice("info", f"the stamps do not time the triggers, so the cine{where} has no heart rate")
         trusted = bool(self._trusted[recipe.frames].all())
         if not trusted:
             yield Notice(
@@ -121,7 +135,7 @@ class Beats:
                 f"the cine{where} cannot be trusted, as no regular beat fits its readouts throughout; "
                 "repeat the scan with the patient still",
             )
-        yield from self._pictures(rhythm, recipe, trusted)
+        yield from self._pictures(recipe, trusted, meta)
 
     def _middle_of_frame(self, n_readouts: float) -> float:
         """Say how long after its first readout a frame is at its truest. With a navigator, that sets it."""
@@ -151,7 +165,7 @@ class Beats:
             made = renderer.pictures("cine", [self._stamps[n] for n in some], Movie(frames), None, {})
             self._held |= zip(some, (frame.copy() for batch in made for frame in batch.data), strict=True)
 
-    def _pictures(self, rhythm: Rhythm, recipe: Recipe, trusted: bool) -> Iterator[Pictures]:
+    def _pictures(self, recipe: Recipe, trusted: bool, meta: dict[str, str]) -> Iterator[Pictures]:
         series, images, length = self._series, recipe.cine(self._held), float(recipe.lengths.mean())
         counts = np.array([stamp.header.acquisition_time_stamp for stamp in self._stamps], float)
         tick = (
@@ -163,16 +177,6 @@ class Beats:
             ) / 1000
         source = self._stamps[recipe.frames.min()]
         step = float(recipe.times[1] - recipe.times[0]) if len(images) > 1 else length
-        meta = {
-            "psstream_beat_source": rhythm.source,
-            "psstream_beat_ms": f"{1000 * length:.1f}",
-            "psstream_shortest_beat_ms": f"{1000 * recipe.lengths.min():.1f}",
-            "psstream_longest_beat_ms": f"{1000 * recipe.lengths.max():.1f}",
-            "psstream_triggers_ms": " ".join(f"{1000 * time:.1f}" for time in rhythm.triggers),
-            "psstream_beats": str(len(rhythm)),
-            "psstream_beats_used": str(len(recipe.lengths)),
-            "psstream_beats_irregular": str(rhythm.n_irregular),
-        }
         for phase, time in enumerate(recipe.times.tolist()):
             header = replace(
                 source.header,

@@ -164,7 +164,8 @@ def _stamp(key: SeriesKey, start: Start) -> Stamp:
     if gated is None:
         return Stamp(key, start.index, start.repetition, header, seconds, start.arrived)
     header = replace(header, idx=replace(header.idx, phase=gated.phase))
-    return Stamp(key, start.index, start.repetition, header, gated.seconds, start.arrived, gated.beats)
+    stamp = Stamp(key, start.index, start.repetition, header, gated.seconds, start.arrived)
+    return replace(stamp, beats=gated.beats, beat_counts=gated.beat_counts)
 
 
 def _lines(readouts: Sequence[Placed], start: Start) -> Lines:

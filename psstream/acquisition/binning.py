@@ -17,7 +17,7 @@ from psstream.acquisition.timing import steady_step
 SHORTEST_BEAT, LONGEST_BEAT = 0.25, 2.5
 FEWEST_VISITS = 3
 """A shot that takes its lines this often follows them through the beat."""
-_ASSUMED_BEAT, _USUAL_TICK = 1.0, 0.0025
+_ASSUMED_BEAT, _USUAL_TICK, _DAY = 1.0, 0.0025, 86_400
 # Shares: of all lines that a segment stays under, of the usual beat that a regular one is within, and of
 # the shots that end at the same phase where the counter numbers fixed bins.
 _SEGMENT, _REGULAR, _ALIKE = 0.7, 0.2, 0.75
@@ -26,12 +26,13 @@ _SYSTOLE = 0.42
 
 
 class Bin(NamedTuple):
-    """The readouts of one frame, and when it begins. `beats` has the beats' lengths if it is a phase."""
+    """The readouts of one frame, and when it begins. For the rest, see `psstream.pipeline.Stamp`."""
 
     readouts: list[Placed]
     seconds: float
     phase: int
     beats: tuple[float, ...] = ()
+    beat_counts: tuple[int, int, int] | None = None
 
 
 def _grouped(readouts: Iterable[Placed], key: Callable[[Placed], Hashable]) -> list[list[Placed]]:
@@ -105,7 +106,10 @@ def bin_readouts(readouts: Sequence[Placed], tick_ms: float | None) -> tuple[lis
         frames = [without_retakes(frame) for frame in _grouped(readouts, counters_of)]
         return [Bin(frame, frame[0].seconds, _phase(frame[0])) for frame in frames], None
     since, spans, beats, source = _times(readouts, shots)
-    if spans and not has_ecg(readouts) and not (tick_ms and tick_ms < 1000 * SHORTEST_BEAT):
+    has_clock = bool(tick_ms and tick_ms < 1000 * SHORTEST_BEAT)
+    timed = _timed_beats(readouts, since, tick_ms) if since and tick_ms and has_clock else []
+    beats = tuple(length for _, length in timed if length) or beats
+    if spans and not has_ecg(readouts) and not has_clock:
         # Such stamps cannot show a wait for the trigger, so the phases are taken to fill the beat.
         beats, source = tuple(spans[id(shot[0])] for shot in shots), ("assumed", "counting readouts")
     # A repetition that has all lines is a cine of its own; other counts of repetitions are of shots.
@@ -135,7 +139,10 @@ def bin_readouts(readouts: Sequence[Placed], tick_ms: float | None) -> tuple[lis
         else:
             frames, start, step = _by_counter(kept, since, float(np.median(beats)))
         start += number * float(np.median(beats))
-        bins += [Bin(frame, start + n * step, n, beats) for n, frame in enumerate(frames) if frame]
+        lengths, counts = _tally(timed, own, frames)
+        bins += [
+            Bin(one, start + n * step, n, lengths or beats, counts) for n, one in enumerate(frames) if one
+        ]
     value = f"{len(bins) // len(passes)} phases of a beat of {1000 * np.median(beats):.0f} ms"
     return bins, Fact("gating", value, source[0], tuple(dict.fromkeys(evidence)), remark)
 
@@ -172,6 +179,37 @@ def _times(
             lengths = lengths[(lengths > longest / 2) & (lengths < LONGEST_BEAT)]
             return since, spans, tuple(lengths.tolist() or [longest]), ("header", name)
     return {}, {}, (_ASSUMED_BEAT,), ("assumed", "nothing")
+
+
+_Beat = tuple[set[int], float | None]
+"""The `id` of each readout that follows one trigger, and the seconds to the next trigger if that shows."""
+
+
+def _timed_beats(readouts: Sequence[Placed], since: _Times, tick_ms: float) -> list[_Beat]:
+    """Group readouts by the time of their trigger, which holds in whatever order they come."""
+    # A readout's `seconds` never run backwards, so only the stamps are true of a sorted scan.
+    stamps = np.array([one.header.acquisition_time_stamp for one in readouts]) * tick_ms / 1000
+    named = (stamps - stamps[0] + _DAY / 2) % _DAY - [since[id(one)] for one in readouts]
+    order = np.argsort(named)
+    groups = np.split(order, np.flatnonzero(np.diff(named[order]) > SHORTEST_BEAT / 2) + 1)
+    triggers = [named[min(group, key=lambda n: since[id(readouts[n])])] for group in groups]
+    return [
+        ({id(readouts[n]) for n in group}, length if SHORTEST_BEAT < length < LONGEST_BEAT else None)
+        for group, length in zip(groups, np.diff(triggers, append=np.inf).tolist(), strict=True)
+    ]
+
+
+def _tally(
+    beats: Sequence[_Beat], readouts: Sequence[Placed], frames: Sequence[Sequence[Placed]]
+) -> tuple[tuple[float, ...], tuple[int, int, int] | None]:
+    """Give the lengths of the beats that reach the frames; and count all, those, and the irregular ones."""
+    acquired, kept = set(map(id, readouts)), {id(one) for frame in frames for one in frame}
+    own = [(bool(ids & kept), length) for ids, length in beats if ids & acquired]
+    if not (lengths := tuple(length for is_used, length in own if is_used and length)):
+        return (), None
+    usual = float(np.median(lengths))
+    n_irregular = sum(not is_used or abs((length or usual) / usual - 1) > _REGULAR for is_used, length in own)
+    return lengths, (len(own), sum(is_used for is_used, _ in own), n_irregular)
 
 
 def _count_phases(shot: Sequence[Placed]) -> float:

@@ -182,7 +182,14 @@ def find_rows(
     # Partial Fourier leaves one end of the lines at the grid's edge.
     least, most = last - (n_rows - 1) + middle, first + middle
     is_whole = last - first >= LEAST_ROWS * n_rows
-    peak = peak and replace(peak, likely=(least, most, (first + last + 1) // 2), is_whole=is_whole)
+    # The lines so far may be only a part of the header's range, as in a segmented scan.
+    ranges = ((limits.minimum, limits.maximum), (first, last))
+    likely = [
+        one
+        for low, high in ranges
+        for one in (high - (n_rows - 1) + middle, low + middle, (low + high + 1) // 2)
+    ]
+    peak = peak and replace(peak, likely=likely, is_whole=is_whole)
     if peak and last - first + 1 >= n_rows - 1 and claims[0].value == first + middle:
         # Lines that fill the grid leave no choice, and a train of echoes moves the peak by several.
         peak = replace(peak, slack=max(peak.slack, n_rows // 16))

@@ -13,7 +13,7 @@ THIN = (
 )
 FOLDED = (
     "the scan skips lines and has no calibration lines around the centre of k-space, "
-    "so no coil maps can be made; acquire some, with flag 20 or 21"
+    "so no coil maps can be made; acquire some, with flag 20 or 21 and the image's field of view"
 )
 
 

@@ -127,7 +127,7 @@ def settle(topic: str, setting: str, claims: Sequence[Claim], witness: Witness |
         text = f"{dispute}; the setting is followed, so leave it at auto if unsure"
         return Fact(topic, first.value, "setting", evidence, Remark("warning", text))
     value = witness.instead([claim.value for claim in claims if not witness.refutes(claim.value)])
-    text = f"{dispute}, so {value} is used; set {setting} to overrule that"
+    text = f"{dispute}, so the likeliest value, {value}, is used; set {setting} to overrule that"
     return Fact(topic, value, "data", evidence, Remark("warning", text))
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -39,6 +39,8 @@ _AGAIN = 1.25
 # The acceleration that a cardiac array unfolds with little noise.
 _UNFOLDABLE = 3
 MOST_NAVIGATOR_LINES = 16
+MOST_AVERAGES = 4
+"""A heart is seldom averaged more often, so beyond this the counter may be numbering frames."""
 # The share of frames that must have a line for it to count as in all of them, so that a few may be dropped.
 _NEARLY_ALL = 0.75
 # The same where the frames could do without: a dense centre puts lines in most frames, too.
@@ -198,6 +200,13 @@ def _come_once(imaging: Sequence[Placed]) -> bool:
     return len(visits) <= _AGAIN * len(set(visits)) and len({counters for *_, counters in visits}) == 1
 
 
+def _averages_interleave(imaging: Sequence[Placed]) -> bool:
+    """Say whether many averages follow one another with other lines each, as frames do and repeats do not."""
+    runs = [set(map(mark_of, run)) for _, run in groupby(imaging, lambda one: one.header.idx.average)]
+    is_many = len(runs) == len({one.header.idx.average for one in imaging}) > MOST_AVERAGES
+    return is_many and all(one != other for one, other in pairwise(runs[:MOST_AVERAGES]))
+
+
 def _is_one_image(readouts: Sequence[Placed], imaging: Sequence[Placed]) -> bool:
     """Say whether flagged readouts only go with one image, whose lines come in order or beat by beat."""
     kept, n_groups = binning.without_retakes(imaging), count_groups(readouts, is_flagged)
@@ -250,10 +259,11 @@ def _unflagged(
             return counted
     if not has_seen:
         return None
-    if are_lines and len(runs) == 1 and _come_once(binning.without_retakes(imaging)):
-        return Binned() if ended else None
     if frame:
         return Unguided("setting", max(1, round(frame / step)) if step else 1, True, embedded)
+    is_one_image = are_lines and len(runs) == 1 and _come_once(binning.without_retakes(imaging))
+    if is_one_image and not (sweeps and _averages_interleave(imaging)):
+        return Binned() if ended else None
     if sweeps:
         return replace(sweeps, embedded=embedded)
     if not are_lines:

@@ -11,6 +11,7 @@ from psstream.acquisition.binning import Bin, bin_readouts
 from psstream.acquisition.coverage import shortfall
 from psstream.acquisition.facts import Fact, Omitted, Remark
 from psstream.acquisition.frames import (
+    MOST_AVERAGES,
     MOST_NAVIGATOR_LINES,
     Binned,
     Context,
@@ -107,7 +108,7 @@ class Framer:
 
     def flush(self) -> Iterator[Framed]:
         """End the open frame. One that has lost every readout is no frame."""
-        if self._start is not None and (self._imaging or len(self._missing) < len(self._lines)):
+        if self._start is not None and not self._is_empty:
             yield from self._announce()
             if self._announced:
                 yield Cut(self._start, self._whole_navigator(), self._imaging, list(self._reference.values()))
@@ -126,6 +127,10 @@ class Framer:
         index = self._n_frames
         self._start = Start(first, index, index if repetition is None else repetition, first.arrived)
         self._announced, self._missing = False, list(range(len(self._lines)))
+
+    @property
+    def _is_empty(self) -> bool:
+        return not self._imaging and len(self._missing) == len(self._lines)
 
     def _wanted_place(self, readout: Placed) -> int | None:
         return next((place for place in self._missing if self._lines[place] == mark_of(readout)), None)
@@ -183,7 +188,8 @@ class Framer:
 class _ByFlag(Framer):
     description = "flag 23"
     _in_group = False
-    _last_length = 0
+    # The sound lines of the last frame that had any, and the lines of this one, lost ones included.
+    _last_length = _n_lines = 0
 
     def __init__(self, pattern: Flagged, n_rows: int) -> None:
         super().__init__(pattern.lines, n_rows)
@@ -194,17 +200,18 @@ class _ByFlag(Framer):
 
     def add(self, readout: Placed) -> Iterator[Framed]:
         if is_flagged(readout):
-            if not self._in_group or self._start is None:
+            if not self._in_group or self._start is None or 0 < self._last_length <= self._n_lines:
                 # A faulty navigator starts a frame only where one is due; elsewhere it is a stray.
                 faulty = not readout.usable or mark_of(readout) not in self._lines
-                if faulty and len(self._imaging) < self._last_length:
+                if faulty and self._n_lines < self._last_length:
                     yield from self._add_line(readout)
                     return
-                self._last_length = len(self._imaging)
+                self._last_length, self._n_lines = len(self._imaging) or self._last_length, 0
                 yield from self._begin(readout)
             self._in_group = True
             yield from self._add_navigator(readout)
             return
+        self._n_lines += not is_reference(readout)
         # An unusable readout in the middle of a group is a stray; after a whole one, it is a lost line.
         if not is_reference(readout) and (readout.usable or not self._missing):
             self._in_group = False
@@ -242,7 +249,7 @@ class _ByLine(Framer):
         stop = start + len(self._lines)
         group, rest = self._waiting[start:stop], self._waiting[stop:]
         del self._waiting[start:]
-        if start or self._start is None:
+        if start or self._start is None or self._is_empty:
             yield from self._begin(group[0])
         self._waiting = rest
         for readout in group:
@@ -305,6 +312,9 @@ class _Binner(Framer):
             return
         bins, fact = bin_readouts(imaging, self._context.tick_ms)
         yield from [fact] if fact else ()
+        if not fact and (n_averages := len({one.header.idx.average for one in imaging})) > MOST_AVERAGES:
+            text = f"{n_averages} averages are fitted as one image, which blurs what moves"
+            yield Remark("warning", f"{text}; if they are real-time frames, set frame to the seconds of one")
         used = {id(one) for own in bins for one in own.readouts}
         yield from (
             Omitted("skipped", "rejected or surplus in its beat") for one in imaging if id(one) not in used
@@ -382,15 +392,17 @@ class Cutter(Framer):
     """Yields a `Cut` with no navigator for each frame.
 
     A frame that has been sent cannot be added to. So a frame is taken as whole on its length alone only if
-    someone is waiting for it, which is what `eager` says; else the next readout shows where it ended.
+    someone is waiting for it, as for a live image; else the next readout shows where it ended.
     """
 
-    def __init__(self, pattern: Unguided, n_rows: int, eager: bool) -> None:
+    def __init__(self, pattern: Unguided, context: Context) -> None:
+        n_rows = context.geometry.rows.encoded
         super().__init__((), n_rows)
         self.description = "no navigator; frames from " + _SOURCES.get(
             pattern.marks, f"sweeps {pattern.marks}"
         )
-        self._pattern, self._n_rows, self._eager = pattern, n_rows, eager
+        self._pattern, self._n_rows, self._eager = pattern, n_rows, context.live
+        self._streamed, self._n_lost = context.streamed, 0
         self._endings = _Endings()
         self._is_current = False
         # The readouts since the last mark, and how many of them have been sent.
@@ -409,7 +421,10 @@ class Cutter(Framer):
                 yield from self._end_run(is_last=False)
             self._run.append(readout)
             self._check_length(len(self._run))
+            self._n_lost = 0
             yield from self._send_if_whole()
+        else:
+            self._n_lost += 1
 
     def catch_up(self) -> Iterator[Framed]:
         self._is_current = True
@@ -430,7 +445,7 @@ class Cutter(Framer):
         marks, run = self._pattern.marks, self._run
         if marks == "counter":
             return counters_of(readout) != counters_of(run[0])
-        if self._pattern.fixed and len(run) >= self._pattern.length:
+        if max(self._n_lost, self._pattern.fixed * len(run)) >= self._pattern.length:
             return True
         if marks == "to and fro":
             has_turned = (readout.row - run[-1].row) * (run[-1].row - run[0].row) < 0
@@ -469,10 +484,10 @@ class Cutter(Framer):
             yield from self._send()
         if not self._pattern.fixed:
             self._endings.learn(self._run)
-        if self._pattern.marks == "counter":
+        if self._pattern.marks == "counter" and self._streamed:
             if self._first_counters == counters_of(self._run[0]):
                 text = "the counters come round again, but the frames stay in the order of acquisition"
-                yield Remark("info", f"{text}; to have them binned, ask for output=final or cine alone")
+                yield Remark("info", f"{text}; for one heartbeat, ask for output=cine alone")
                 self._first_counters = (-1, -1)
             self._first_counters = self._first_counters or counters_of(self._run[0])
         self._run, self._n_sent = [], 0
@@ -503,4 +518,4 @@ def framer_for(pattern: Pattern, context: Context, budget: Budget) -> Framer:
             return _ByCounter(pattern, n_rows)
         case Binned():
             return _Binner(context, budget)
-    return Cutter(pattern, n_rows, context.live)
+    return Cutter(pattern, context)

@@ -83,6 +83,8 @@ class Placer:
                 yield from losses.skip(readout, flag, self.usual_shape)
                 return
         key = (counters.slice, counters.contrast, counters.set)
+        if not (is_navigator or is_reference(readout)):
+            losses.expect(key)
         if len(readout.data) != reading.n_channels:
             # A breathing navigator may be received with a few channels only.
             is_feedback = is_navigator and flags & Flag.RT_FEEDBACK
@@ -102,7 +104,7 @@ class Placer:
             yield from losses.drop(blankness(readout) or "spike")
             data = np.zeros_like(data)
         else:
-            losses.keep(is_navigator)
+            losses.keep(key, is_navigator)
         seconds = self.clock.advance(header.acquisition_time_stamp if reading.timing.tick_ms else 0)
         if is_navigator and reading.roles.targets:
             # Each series gets a copy, since a gadget may change the samples in place.
@@ -202,7 +204,8 @@ class LinePlacer(Placer):
         header = readout.header
         offset = self._offset(readout)
         if offset is None:
-            return "encoding"
+            is_known = header.encoding_space_ref < len(self._encodings)
+            return "reference" if is_known and is_reference(readout) else "encoding"
         if header.flags & Flag.CALIBRATION and is_reference(readout):
             offset = self._reference_offsets.get(header.encoding_space_ref, offset)
         line = header.idx.kspace_encode_step_1

@@ -25,6 +25,10 @@ _FAULTS = {
         "the encoding space is unknown, or has another field of view than the other readouts'; "
         "correct encoding_space_ref"
     ),
+    "reference": (
+        "it is a calibration line whose encoding space has another field of view or trajectory than the "
+        "image's, which psstream cannot use; acquire the reference scan with the image's"
+    ),
     "trajectory": (
         "its trajectory is missing, not finite or far off the grid, unlike the other readouts'; "
         "send one with every readout"
@@ -40,6 +44,7 @@ _MANY, _MANY_LINES, _LARGE_SHARE = 16, 8, 0.1
 # Dummy readouts run through the lines by design, ahead of each slice.
 _LARGE_SHARE_OF_DUMMIES = 0.45
 _REVIEW_EVERY = 256
+_MOST_SERIES = 4096
 
 
 class Losses:
@@ -61,7 +66,7 @@ class Losses:
         self._prescan: Counter[int] = Counter()
         self._first_shapes: dict[int, tuple[int, ...]] = {}
         self._told: set[int] = set()
-        self._n_dropped_in_a_row = 0
+        self._since_kept: Counter[Key] = Counter()
 
     @property
     def has_skipped_many(self) -> bool:
@@ -82,17 +87,22 @@ class Losses:
         elif (self._skipped[flag] - self._prescan[flag]) % _REVIEW_EVERY == 0:
             yield from self.review(usual_shape)
 
-    def keep(self, is_navigator: bool) -> None:
+    def expect(self, key: Key) -> None:
+        """Count an imaging readout of a series as lost, until that series has a sound one."""
+        if key in self._since_kept or len(self._since_kept) < _MOST_SERIES:
+            self._since_kept[key] += 1
+
+    def keep(self, key: Key, is_navigator: bool) -> None:
         """Count a sound readout."""
         self.n_navigators += is_navigator
         self.n_usable += not is_navigator
-        self._n_dropped_in_a_row = 0
+        if not is_navigator:
+            del self._since_kept[key]
 
     def drop(self, reason: str) -> Iterator[Omitted | Remark]:
         """Count a faulty readout."""
         yield Omitted("dropped", reason)
         self.faults[reason] += 1
-        self._n_dropped_in_a_row += 1
         if self.faults[reason] == 1:
             yield Remark("warning", f"a readout was dropped: {_FAULTS[reason]}")
 
@@ -110,12 +120,14 @@ class Losses:
             yield Remark(
                 "warning", f"readouts dropped in all: {counts}; each kind's first warning has its remedy"
             )
-        if self._n_dropped_in_a_row >= _MANY:
-            yield Remark(
-                "warning",
-                f"the last {self._n_dropped_in_a_row} readouts were all dropped, so the images end early; "
-                "check the receiver and the sender",
-            )
+        for (slice_, contrast, set_), count in self._since_kept.items():
+            if count >= _MANY:
+                name = f"slice {slice_}" + f", contrast {contrast}, set {set_}" * bool(contrast or set_)
+                yield Remark(
+                    "warning",
+                    f"the last {count} imaging readouts of {name} were all dropped, so its images end early; "
+                    "check the receiver and the sender",
+                )
 
     def review(self, usual_shape: tuple[int, int] | None) -> Iterator[Remark]:
         """Warn of a flag that keeps out much of what looks like image data."""

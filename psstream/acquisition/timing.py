@@ -207,10 +207,10 @@ def _mean_step(stamps: np.ndarray) -> float | None:
     return float(steps[steady].sum() / n_readouts[steady].sum())
 
 
-def steady_step(seconds: Sequence[float]) -> float:
+def steady_step(seconds: Sequence[float], pause: float = _PAUSE) -> float:
     """Give the mean step between times, less pauses; 0 if they never advance."""
     steps = np.abs(np.diff(seconds))
-    return float(steps[steps <= _PAUSE * np.median(steps[steps > 0])].mean()) if steps.any() else 0.0
+    return float(steps[steps <= pause * np.median(steps[steps > 0])].mean()) if steps.any() else 0.0
 
 
 def frame_seconds(header: ScanHeader, starts: Sequence[float], n_readouts: int) -> float:
@@ -224,7 +224,8 @@ def frame_seconds(header: ScanHeader, starts: Sequence[float], n_readouts: int) 
         Imaging readouts in the first frame, which give its length if it is the only one.
     """
     units = [value / 1000 for value in (header.repetition_time_ms, header.echo_spacing_ms) if value]
-    seconds = steady_step(starts)
+    # The wait for a trigger may last only a few frames.
+    seconds = steady_step(starts, pause=2.5)
     if not seconds:
         return max(1, n_readouts) * (units[-1] if units else ASSUMED_REPETITION_TIME_MS / 1000)
     seconds = max(seconds, _SHORTEST_FRAME_SECONDS)

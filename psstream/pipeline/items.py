@@ -100,6 +100,9 @@ class Stamp:
         `seconds` then count from the trigger.
     is_sound
         False if the receiver was at fault. Its images are then not trusted, however well they fit.
+    beat_counts
+        The gated scan's beats: all, those used, and the irregular ones. None if the stamps do not time the
+        triggers, so that `beats` is only assumed.
     """
 
     key: SeriesKey
@@ -110,6 +113,7 @@ class Stamp:
     arrived: float
     beats: tuple[float, ...] = ()
     is_sound: bool = True
+    beat_counts: tuple[int, int, int] | None = None
 
 
 @dataclass(slots=True)

@@ -205,7 +205,7 @@ def test_zeros_to_the_end_give_no_frames(form):
     clean = small_scan(frames=150)
     scan = with_forms(clean, *form)
     series, status = run(scan, zeroed(scan, range(400, 600)), output="window,live,final")
-    assert any("the last 200 readouts were all dropped" in text for text in status.warnings)
+    assert any("imaging readouts of slice 0 were all dropped" in text for text in status.warnings)
     for images in series:
         assert frame_numbers(images) == list(range(100))
         assert score(pixels(images), clean.truth[:100]).psnr > 38

@@ -28,7 +28,7 @@ class Recipe:
     frames, weights
         (phase, term): each phase is the sum of these frames, by these weights.
     lengths
-        Of the beats that it uses, in seconds.
+        Of the beats that it uses, in seconds. A gated scan's phases are one beat.
     times
         Of its phases, in seconds after the trigger.
     """
@@ -39,9 +39,8 @@ class Recipe:
     times: np.ndarray
 
     @classmethod
-    def of_phases(cls, seconds: np.ndarray, lengths: np.ndarray, n_phases: int) -> "Recipe":
+    def of_phases(cls, seconds: np.ndarray, beat: float, n_phases: int) -> "Recipe":
         """Resample frames that are a beat's phases already, at these times after the trigger."""
-        beat = float(np.median(lengths))
         numbers = np.flatnonzero(seconds < seconds[0] + beat - np.diff(seconds).min() / 2)
         seconds = seconds[numbers]
         if seconds[0] + beat - seconds[-1] > max(_LONGEST_GAP * beat, 1.5 * np.diff(seconds).max(initial=0)):
@@ -51,7 +50,7 @@ class Recipe:
             times, numbers = beat * np.arange(n_phases) / n_phases, np.tile(numbers, 3)
             seconds = np.r_[seconds - beat, seconds, seconds + beat]
         frames, weights = cubic_weights(seconds, times)
-        return cls(numbers[frames], weights, lengths, times)
+        return cls(numbers[frames], weights, np.array([beat]), times)
 
     @classmethod
     def of(
