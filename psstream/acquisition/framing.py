@@ -313,8 +313,8 @@ class _Binner(Framer):
         bins, fact = bin_readouts(imaging, self._context.tick_ms)
         yield from [fact] if fact else ()
         if not fact and (n_averages := len({one.header.idx.average for one in imaging})) > MOST_AVERAGES:
-            text = f"{n_averages} averages are fitted as one image, which blurs what moves"
-            yield Remark("warning", f"{text}; if they are real-time frames, set frame to the seconds of one")
+            blur = f"{n_averages} averages are fitted as one image, which blurs what moves"
+            yield Remark("warning", f"{blur}; if they are real-time frames, set frame to the seconds of one")
         used = {id(one) for own in bins for one in own.readouts}
         yield from (
             Omitted("skipped", "rejected or surplus in its beat") for one in imaging if id(one) not in used
