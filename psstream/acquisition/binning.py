@@ -95,15 +95,18 @@ def is_segmented(shots: Sequence[Sequence[Placed]]) -> bool:
     return repeats and max(map(len, rows)) < _SEGMENT * len(frozenset().union(*rows))
 
 
-def without_retakes(readouts: Sequence[Placed]) -> list[Placed]:
-    """Leave out each shot of one image that the next takes again, as after a breathing navigator's veto."""
-    shots = _split(readouts, _stamp)
+def _last_takes(shots: Sequence[list[Placed]]) -> list[list[Placed]]:
+    """Leave out each shot that the next takes again, as after a breathing navigator's veto."""
     labels = [(_rows(shot), shot[0].header.idx.average) for shot in shots]
-    is_kept = [one != other for one, other in pairwise([*labels, None])]
     # Shots that all come several times are averages, or frames.
     if not any(len(list(run)) == 1 for _, run in groupby(labels)):
-        return list(readouts)
-    return [one for shot, keep in zip(shots, is_kept, strict=True) if keep for one in shot]
+        return list(shots)
+    return [shot for shot, (one, other) in zip(shots, pairwise([*labels, None]), strict=True) if one != other]
+
+
+def without_retakes(readouts: Sequence[Placed]) -> list[Placed]:
+    """Keep the last take of each shot of one image."""
+    return [one for shot in _last_takes(_split(readouts, _stamp)) for one in shot]
 
 
 def bin_readouts(readouts: Sequence[Placed], tick_ms: float | None) -> tuple[list[Bin], Fact | None]:
@@ -253,7 +256,7 @@ def _accepted(shots: Sequence[list[Placed]]) -> tuple[list[list[Placed]], int]:
             kept.append(shot)
             covered |= _rows(shot)
             n_irregular += not good
-    return kept[::-1], n_irregular
+    return _last_takes(kept[::-1]), n_irregular
 
 
 def _by_counter(

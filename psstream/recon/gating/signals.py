@@ -47,7 +47,8 @@ class Signals:
     def of(cls, features: np.ndarray, seconds: np.ndarray, n_components: int = _COMPONENTS) -> "Signals":
         """Reduce real (frame, feature), of two or more frames at these rising times."""
         mean = features.mean(0)
-        changes = (features - mean) / max(float(np.linalg.norm(mean)), 1e-30)
+        changes = features - mean
+        changes /= max(float(np.linalg.norm(mean)), 1e-30)
         patterns, steps = _leading_patterns(changes)[:n_components], np.diff(seconds)
         values, frame_seconds = (changes @ patterns.T).astype(float), float(np.median(steps[steps > 0]))
         if frame_seconds < STEP_SECONDS:

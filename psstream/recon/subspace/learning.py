@@ -29,7 +29,7 @@ _ITERATIONS, _STILL_ITERATIONS = 3, 5
 # Each round's tenths of the rank. A few strong components first keep aliasing from settling in the basis.
 _ROUNDS = (3, 6, 10, 10)
 # A long movie's SVD is updated a piece at a time, since its features would take more memory than all else.
-_FRAMES_AT_ONCE, _PARTS_IN_AN_SVD = 32, 16
+_FRAMES_AT_ONCE, _PARTS_IN_AN_SVD = 32, 10
 # A longer movie's frames are made twice instead.
 _MOST_BYTES_HELD = 128 << 20
 
