@@ -150,7 +150,7 @@ def test_ecg_stamps_that_do_not_keep_time_with_the_phase_counter_are_told_of():
 
 
 def test_a_regular_beat_that_the_next_takes_again_is_left_out():
-    scan = drawn("segmented", acceleration=1, averages=1, gating="retrospective", rejected_beat=0, noise=0)
+    scan = drawn("segmented", acceleration=1, averages=1, gating="retrospective", rejected_beat=None, noise=0)
     starts = [n for n, one in enumerate(scan.messages) if one.header.physiology_time_stamp[0] == 0]
     vetoed = [replace(one, data=-one.data) for one in scan.messages[starts[2] : starts[3]]]
     scan.messages[starts[2] : starts[2]] = vetoed
