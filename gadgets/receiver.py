@@ -1,7 +1,7 @@
 """Deciding what a fault of the receiver costs a series, and telling the user."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +15,8 @@ _PATIENCE_SECONDS, _FORGIVEN = 0.5, 0.1
 _SPOILT_FRAMES, _BACK = 2, 0.5
 # A step in brightness is at least this large, in the log, and this many times the unrest on either side.
 _LEAST_STEP, _STANDING_OUT = 0.15, 6
+# One that is soon over must be larger, to stand out from the beat.
+_LEAST_EXCURSION = 0.5
 # The scan's other warnings must still find room.
 _MOST_OF_A_KIND = 4
 _MARKED = "frames are marked as not trusted; check the coils and their plugs"
@@ -99,7 +101,18 @@ class Receiver:
                 f"all channels change their gain at {self._when([stamps[at]])}, and the images are "
                 f"{np.exp(step):.1f} times as bright from there; check the receiver and the sequence"
             )
+        else:
+            off = levels - np.median(levels)
+            yield from self._mark_excursion(stamps, off, abs(off) > np.maximum(_LEAST_EXCURSION, doubts))
         self._brightness = deque(list(past)[at if is_step else third :], past.maxlen)
+
+    def _mark_excursion(self, stamps: Sequence[Stamp], off: np.ndarray, out: np.ndarray) -> Iterator[Notice]:
+        """Tell of frames that are `out` of a steady level, which the scan has both before and after them."""
+        if out.any() and not (out[0] or out[-1]) and _STANDING_OUT * off[~out].std() < abs(off[out]).mean():
+            for place in np.flatnonzero(out):
+                stamps[place].is_sound = False
+            when = self._when([stamps[int(out.argmax())]])
+            yield from self._warn(f"for a moment all channels change their gain at {when}; check the plugs")
 
     def _when(self, stamps: Iterable[Stamp]) -> str:
         first = min(stamps, key=lambda stamp: stamp.index)

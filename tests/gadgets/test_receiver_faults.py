@@ -267,3 +267,14 @@ def test_a_failed_solve_costs_one_slice_and_is_told_in_the_users_terms(output, m
     failures = iter([True])
     with pytest.raises(GadgetError, match="the readouts do not determine an image"):
         run(small_scan(), output=output)
+
+
+@pytest.mark.parametrize("gain", [0.4, 3])
+def test_a_brief_change_of_all_gains_is_told_of_and_its_final_frames_are_marked(gain):
+    scan = scan_of("paper")
+    messages = list(scan.messages())
+    for readout in messages[32 + 4 * 100 : 32 + 4 * 118]:
+        readout.data = readout.data * np.float32(gain)
+    (images,), status = run(scan, messages, output="final")
+    assert any("for a moment all channels change their gain at frame 100" in one for one in status.warnings)
+    assert {image.meta["psstream_trusted"][0] for image in images[100:118]} == {"0"}

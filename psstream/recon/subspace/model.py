@@ -91,7 +91,11 @@ class Subspace:
 
     def residuals(self, vectors: np.ndarray, readouts: Sequence[Lines]) -> list[Lines]:
         """Give yₜ − Eₜ·U·vₜ in the moving columns, for frames with these rows of V."""
-        return self.moving.residuals(vectors, self.coefficients[..., self.moving.columns], readouts)
+        return self.moving.residuals(vectors, self._moving_coefficients, readouts)
+
+    @cached_property
+    def _moving_coefficients(self) -> np.ndarray:
+        return np.ascontiguousarray(self.coefficients[..., self.moving.columns])
 
 
 @dataclass(frozen=True)

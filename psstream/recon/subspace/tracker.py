@@ -157,7 +157,8 @@ class Tracker:
             if self._cannot_wait(effort):
                 yield self._shown(movie)
             vectors = before.basis.predict(self._describe(movie, following))
-            self._iterate(vectors, effort)
+            # The update that is under way needs the cores, and will replace this model.
+            self._iterate(vectors, Effort(0) if self._update and self._cannot_wait(effort) else effort)
         else:
             self._iterate(vectors, effort, innovations)
             movie = self._corrected(len(frames), effort.consistency)
