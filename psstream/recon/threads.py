@@ -32,7 +32,7 @@ def limit_blas() -> None:
 def _pool(giving_way: bool) -> tuple[ThreadPoolExecutor, int]:
     """Give the threads that help whoever asks, and their number. They inherit the asker's priority."""
     limit_blas()
-    n_helpers = max(0, thread_count() - 1 - giving_way)
+    n_helpers = max(0, thread_count() - 1)
     return ThreadPoolExecutor(max(1, n_helpers), thread_name_prefix="recon"), n_helpers
 
 
@@ -41,7 +41,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def give_way() -> None:
-    """Leave a core to other threads, and let them go before this one and its helpers, for good; on Linux."""
+    """Let other threads go before this one and its helpers, for good; on Linux."""
     if (
         sys.platform == "linux"
         and not hasattr(_per_thread, "giving_way")
