@@ -109,7 +109,7 @@ class Receiver:
     def _mark_excursion(self, stamps: Sequence[Stamp], off: np.ndarray, out: np.ndarray) -> Iterator[Notice]:
         """Tell of frames that are `out` of a steady level, which the scan has both before and after them."""
         if out.any() and not (out[0] or out[-1]) and _STANDING_OUT * off[~out].std() < abs(off[out]).mean():
-            for place in np.flatnonzero(out):
+            for place in np.flatnonzero(out).tolist():
                 stamps[place].is_sound = False
             when = self._when([stamps[int(out.argmax())]])
             yield from self._warn(f"for a moment all channels change their gain at {when}; check the plugs")
