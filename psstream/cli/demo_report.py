@@ -85,5 +85,6 @@ def describe(outputs: Mapping[str, Series], sent: list[float], truth: np.ndarray
         "for every frame after the first image came.",
         "The client is another process, on the same CPUs.",
         "Quality is that of all frames, against the phantom's true ones.",
+        "Both count the warm-up, in which window frames wait and live ones may be a rough preview.",
     ]
     return "\n".join(lines)
