@@ -19,7 +19,7 @@ from psstream.recon.subspace.misfit import DISTRUSTED, Misfit
 from psstream.recon.subspace.plan import Plan
 from psstream.recon.subspace.recursion import Filtered, FilterState, smoothed
 from psstream.recon.subspace.system import Movie
-from psstream.recon.subspace.update import Solution, features_of, first_solution, update
+from psstream.recon.subspace.update import Solved, features_of, first_solution, update
 
 # Until this age a basis lacks so much that frames wait for an update that they need. After it, each hop
 # iterates on a falling share of the columns. It is about four beats and a breath.
@@ -65,7 +65,7 @@ class Start:
 class _Update:
     """One that is under way, of the history up to `stop`, and the `stop` at which it is due."""
 
-    future: Future[Solution]
+    future: Future[Solved]
     stop: int
     due: int
 
@@ -103,10 +103,12 @@ class Tracker:
         self.history = replace(self.history, model_error=model.encoding.model_error(residuals, model.noise))
         estimates = self.history.estimates
         whole = Movie(estimates[0].images) if estimates else self._corrected(len(frames), 1.0)
-        self._placement, last = model.rows.after(frames), whole.frames(slice(-1, None))[0]
+        # In this order, the correction of the last block is solved only once.
+        pictures, last = self._shown(whole).frames(), whole.frames(slice(-1, None))[0]
+        self._placement = model.rows.after(frames)
         frame = Filtered(model, last, correction=last if plan.recursive_live else None)
         state = FilterState(self._placement, frame.on(model, self._placement.vector))
-        self.start: Start | None = Start(Movie(self._shown(whole).frames()), state, self.misfit.afresh())
+        self.start: Start | None = Start(Movie(pictures), state, self.misfit.afresh())
         if estimates:
             self._is_urgent = True
             self._keep_up_to_date(replace(effort, slack=-math.inf))

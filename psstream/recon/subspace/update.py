@@ -29,13 +29,13 @@ _FEWEST_COLUMNS, _COLUMNS_A_STEP = 48, 16
 # While frames are so few that it matters to the smoothing.
 _EARLY_RANK = 16
 
-Solution = tuple[Model, Solver | None]
+Solved = tuple[Model, Solver | None]
 """A model, and the sums behind it in its moving columns, if hops can be added to them."""
 
 
 def first_solution(
     plan: Plan, frames: list[Frame], following: np.ndarray | None, iterations: int
-) -> tuple[History, Solution]:
+) -> tuple[History, Solved]:
     """Solve a series' first frames from nothing. `following` is the navigator after them, if it has come."""
     history = History(frames[0].reference[:0]).extended(frames, len(frames))
     average, images = Average(plan.layout, history.readouts(), history.reference), None
@@ -50,7 +50,7 @@ def first_solution(
     return replace(history, estimates=()) if iterations else history, solution
 
 
-def update(plan: Plan, history: History, old: Model, iterations: int) -> Solution:
+def update(plan: Plan, history: History, old: Model, iterations: int) -> Solved:
     """Make the model of the history. `old` has a row of V for each of its frames."""
     average, encoding = Average(plan.layout, history.readouts(), history.reference), old.encoding
     sampling = Sampling(average.counts, len(history))
@@ -74,7 +74,7 @@ def features_of(
 
 def _solved(
     plan: Plan, history: History, sampling: Sampling, encoding: Encoding, old: Model | None, iterations: int
-) -> Solution:
+) -> Solved:
     """With no `iterations`, and something to start from, U is only carried."""
     basis, noise = history.basis.leading(plan.rank_for(sampling)), plan.levels.noise
     weight, penalty, refine = plan.weight(sampling), plan.rules.penalty, plan.method.refine
