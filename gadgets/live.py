@@ -128,21 +128,20 @@ class Live(Gadget):
             solution = state.filtering.solution(needs if can_wait else np.inf)
             state.waiting.popleft()
             of_navigator = self._navigators.take(cue, solution)
+            is_current = solution.last.index > cue.outdated and not _is_too_old(solution, cue)
             if "live" not in self._outputs:
                 state.last_misfit = float(solution.misfits[-1])
             elif cue.stamp.index >= self._n_shown.get(state.series.ordinal, 0):
                 movie = Movie(self._frame(state, cue, solution)[None])
-                misfits = np.maximum([state.last_misfit], of_navigator)
-                if solution.last.index <= cue.outdated:
-                    misfits[:] = np.nan
-                elif _is_too_old(solution, cue):
-                    misfits[:] = np.nan
+                misfits = np.maximum([state.last_misfit], of_navigator if is_current else np.nan)
+                if _is_too_old(solution, cue):
                     yield Notice("warning", _TOO_OLD)
                 yield from self._emit(state, solution, [cue], movie, misfits, warming_up)
             elif cue.seen and cue.stamp.index >= self._n_shown[state.series.ordinal] - LEAD:
                 # The preview has shown these. They let the filter settle, and are not fit for the solver.
                 self._frame(state, replace(cue, seen=replace(cue.seen)), solution)
-            self.scan.report.update(live_trusted=state.last_misfit < DISTRUSTED and of_navigator <= 1)
+            fits = state.last_misfit < DISTRUSTED and of_navigator <= 1
+            self.scan.report.update(live_trusted=is_current and fits)
 
     def _frame(self, state: _Series, cue: Cue, solution: Solution) -> np.ndarray:
         """Make a frame, and judge it by the newest readouts, before they are used."""

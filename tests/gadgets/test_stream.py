@@ -161,6 +161,7 @@ def test_with_the_solver_stuck_live_frames_go_on_and_hops_are_then_merged():
     held.feed(340)
     wait_until(lambda: len(held.images("live")) == 340)
     assert len(held.images("window")) == 37
+    assert not held.report.snapshot().live_trusted
     held.gate.set()
     held.run.finish()
     status = held.report.snapshot()
