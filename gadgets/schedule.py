@@ -38,13 +38,13 @@ class Schedule:
         """Give the effort for a solve from nothing, which gives nothing up."""
         return Effort(slack=-self.lateness(hop.series, hop.frames[-1].stamp) if self.catches_up else None)
 
-    def for_hop(self, hop: Hop) -> Effort:
-        """Give the effort for a hop that begins now."""
+    def for_hop(self, hop: Hop, is_busy: bool) -> Effort:
+        """Give the effort for a hop that begins now. Beside a long update, CG needs a whole hop in hand."""
         if not self.catches_up:
             return Effort()
         late = self.lateness(hop.series, hop.frames[: hop.series.hop][-1].stamp)
         hops = late / hop.series.hop_seconds
-        iterates, is_hurried = hops < _LATE_FOR_ITERATIONS, hops > _VERY_LATE
+        iterates, is_hurried = hops < (-1 if is_busy else _LATE_FOR_ITERATIONS), hops > _VERY_LATE
         if not iterates:
             self._report.tally("given_up", "iterations")
         if is_hurried:

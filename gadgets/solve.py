@@ -121,7 +121,8 @@ class Solve(Gadget):
             yield from self._window(state, tracker, hop, tracker.start.movie)
 
     def _advance(self, tracker: Tracker, filtering: Filtering, hop: Hop) -> Iterator[Movie]:
-        effort, filtered = self._schedule.for_hop(hop) if tracker.can_spare_effort else Effort(), []
+        effort = self._schedule.for_hop(hop, tracker.is_busy) if tracker.can_spare_effort else Effort()
+        filtered = []
         for frame in hop.frames if tracker.plan.recursive else ():
             can_wait = self._schedule.can_wait(hop.series, frame.stamp)
             solution = filtering.solution(frame.needs if can_wait else math.inf)

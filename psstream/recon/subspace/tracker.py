@@ -127,6 +127,11 @@ class Tracker:
         return plan.recursive or bool(plan.rules.penalty and not (self.is_young or plan.source.needs_images))
 
     @property
+    def is_busy(self) -> bool:
+        """Whether an update is under way that needs the cores for several hops, as on a trajectory."""
+        return self.plan.recursive and self._update is not None and not self._update.future.done()
+
+    @property
     def is_overdue(self) -> bool:
         """Whether a model update that is due has not been adopted."""
         return self._update is not None and self._update.due + self.plan.hop < self.history.stop
@@ -159,8 +164,7 @@ class Tracker:
             if self._cannot_wait(effort):
                 yield self._shown(movie)
             vectors = before.basis.predict(self._describe(movie, following))
-            # The update that is under way needs the cores, and will replace this model.
-            self._iterate(vectors, Effort(0) if self._update and self._cannot_wait(effort) else effort)
+            self._iterate(vectors, effort)
         else:
             self._iterate(vectors, effort, innovations)
             movie = self._corrected(len(frames), effort.consistency)
